@@ -1,0 +1,1 @@
+"""Gradient checks, linear response and training."""

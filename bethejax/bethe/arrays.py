@@ -1,0 +1,82 @@
+"""Array moves for tiles, which keep frames on the last axis so that vector lanes run over them."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bethejax.codes.code import Groups
+
+Tree = TypeVar("Tree")
+
+
+def take(rows: Tree, index: Array) -> Tree:
+    """Gather rows of every leaf. `index` ends in an axis of 1, or of one entry for each frame."""
+
+    def gather(values: Array) -> Array:
+        if index.shape[-1] == 1:
+            return values.at[index[..., 0]].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
+        width = values.shape[-1]
+        flat = index * width + jnp.arange(width, dtype=index.dtype).reshape(_last(index))
+        return values.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(gather, rows)
+
+
+def _last(like: Array) -> tuple[int, ...]:
+    return (1,) * (like.ndim - 1) + (-1,)
+
+
+def where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def split_edges(edges: Array, groups: Groups) -> list[Array]:
+    """Cut [edge, frame] into one [slot, node, frame] for each degree."""
+    ends = itertools.accumulate(degree * count for degree, count in groups)
+    return [
+        edges[end - degree * count : end].reshape(degree, count, edges.shape[-1])
+        for end, (degree, count) in zip(ends, groups, strict=True)
+    ]
+
+
+def split_nodes(nodes: Tree, groups: Groups) -> list[Tree]:
+    """Cut [node, frame] into one part for each degree."""
+    ends = [0, *itertools.accumulate(count for _, count in groups)]
+    return [part(nodes, slice(start, end)) for start, end in itertools.pairwise(ends)]
+
+
+def part(tree: Tree, index: Any) -> Tree:
+    """Index every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def join(parts: Sequence[Tree]) -> Tree:
+    """Undo `split_edges` or `split_nodes`."""
+    return jax.tree.map(
+        lambda *leaves: jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]),
+        *parts,
+    )
+
+
+def stage(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Call `function` with its arguments and its result stored in memory, not fused away.
+
+    XLA repeats a fused producer for each element that reads it. Its CPU back end removes
+    `optimization_barrier` before it fuses, but it cannot fuse across a conditional.
+    """
+    if jax.default_backend() != "cpu":
+        return lax.optimization_barrier(function(*lax.optimization_barrier(arguments)))
+    traced = jax.jit(lambda: function(*arguments))
+    shapes = traced.eval_shape()
+    return lax.cond(
+        lax.optimization_barrier(jnp.array(True)),
+        traced,
+        lambda: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
+    )

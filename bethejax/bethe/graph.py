@@ -1,0 +1,132 @@
+"""What a decoder sees: a tile of frames on a Tanner graph, and the moves between its nodes."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bethejax.bethe import arrays
+from bethejax.bethe.checks import box_sum, sum_product
+from bethejax.bethe.layers import Layers
+from bethejax.bethe.odds import Field, Mean, Odds, Ratio, add_up, as_field
+from bethejax.codes.code import Groups, node_degrees
+from bethejax.pytree import Frozen, static
+
+CheckRule = Callable[[Field, Array | None], Field]
+
+
+class Fields(NamedTuple):
+    """The variables of the free energy, as half LLRs.
+
+    `bit` is h_l, shape (..., num_bits). `edge` is h_μl, shape (..., num_edges), ordered by check
+    and then by bit. Inside a decoder both follow the layout of its `Graph` instead.
+    """
+
+    bit: Field
+    edge: Field
+
+
+class Wiring(Frozen):
+    """Index arrays. The last axis has length 1, or one entry for each frame's own matrix."""
+
+    bit_groups: Groups = static()
+    check_groups: Groups = static()
+    edge_bits: Array
+    bit_edges: Array
+    edge_order: Array | None
+    layers: Layers | None
+
+
+class Graph(Frozen):
+    """The frames that a decoder works on. Drivers build it.
+
+    Arrays are (bits, frames) or (edges, frames), with bits and edges in an order that suits the
+    machine. `theta` holds the channel's fields. Frames must not influence each other.
+    """
+
+    theta: Array
+    _wiring: Wiring
+    _parity: Array | None  # (checks, frames): the field on the product of each check's spins
+    _odds: Ratio | None  # theta again, where the decoder runs on odds
+    _is_soft: bool = static()
+    _max_steps: Array | None = None
+
+    @property
+    def bit_degrees(self) -> Array:
+        """The number of checks on each bit, shape (bits, 1)."""
+        return jnp.asarray(node_degrees(self._wiring.bit_groups)[:, None], self.theta.dtype)
+
+    def to_edges(self, bit: Field) -> Field:
+        """Copy each bit's value to its edges."""
+        return arrays.take(bit, self._wiring.edge_bits)
+
+    def sum_at_bits(self, edge: Field) -> Array:
+        """Sum over each bit's edges."""
+        return as_field(self._add_at_bits(None, edge))
+
+    def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
+        """u_μl: what each check tells each of its bits, given the fields on its other edges."""
+        groups = self._wiring.check_groups
+        (values,), form = jax.tree.flatten(edge)
+        blocks = [form.unflatten([block]) for block in arrays.split_edges(values, groups)]
+        pairs = list(zip(blocks, arrays.split_nodes(self._parity, groups), strict=True))
+        if len(groups) == 1:
+            return arrays.join([rule(*pairs[0])])
+        return arrays.join([arrays.stage(rule, *pair) for pair in pairs])
+
+    # The rest serves the built-in decoders, which also run on odds.
+
+    @property
+    def _prior(self) -> Field:
+        return self.theta if self._odds is None else self._odds
+
+    def _bit_form(self, field: Array) -> Field:
+        return field if self._odds is None else Ratio(jnp.exp(-2 * field))
+
+    def _zero_edges(self) -> Field:
+        zeros = jnp.zeros((len(self._wiring.edge_bits), self.theta.shape[-1]), self.theta.dtype)
+        return zeros if self._odds is None else Mean(zeros)
+
+    def _add_at_bits(self, start: Field | None, edge: Field) -> Field:
+        """`start` plus the sum over each bit's edges, without leaving the form of `edge`."""
+        groups = self._wiring.bit_groups
+
+        def add(slots: Array, start: Field | None, edge: Field) -> Field:
+            if len(slots) > 16 and not isinstance(edge, Odds):
+                return add_up([arrays.take(edge, slots).sum(0)], start)
+            if len(slots) == 0 and start is None:
+                zeros = jnp.zeros((slots.shape[1], self.theta.shape[-1]), self.theta.dtype)
+                return Ratio(zeros + 1) if isinstance(edge, Odds) else zeros
+            return add_up([arrays.take(edge, slot) for slot in slots], start)
+
+        slots = arrays.split_edges(self._wiring.bit_edges, groups)
+        pairs = zip(slots, arrays.split_nodes(start, groups), strict=True)
+        return arrays.join([arrays.stage(add, *pair, edge) for pair in pairs])
+
+    def _unsatisfied(self, bits: Array, edge: Field) -> Array:
+        """Which checks `bits` violate. A soft check asks for the parity that it now believes."""
+        groups = self._wiring.check_groups
+
+        def parities(flags: Array) -> Array:
+            if 0 < len(flags) <= 32:
+                return functools.reduce(jnp.bitwise_xor, flags)
+            return flags.sum(0, dtype=np.uint8) & 1
+
+        def count(flags: Array) -> Array:
+            slots = arrays.split_edges(self._wiring.edge_bits, groups)
+            return arrays.join([parities(arrays.take(flags, index)) for index in slots]) > 0
+
+        is_odd = arrays.stage(count, bits.astype(np.uint8))
+        if self._parity is None:
+            return is_odd
+        return is_odd ^ ((self._parity_beliefs(edge) if self._is_soft else self._parity) < 0)
+
+    def _parity_beliefs(self, edge: Array) -> Array:
+        """The posterior field on the product of each check's spins."""
+        assert self._parity is not None
+        blocks = arrays.split_edges(edge, self._wiring.check_groups)
+        return self._parity + arrays.join([box_sum(block) for block in blocks])

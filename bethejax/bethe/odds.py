@@ -1,0 +1,125 @@
+"""Fields held as odds, so that adding them multiplies and no loop needs `tanh` or `log`.
+
+`Odds` has the operators of a field. An update rule written with them, `clip` and `as_field` runs
+unchanged on plain arrays, which are exact at any size, and on odds, which are several times as
+fast but in float32 cannot tell an LLR above `ODDS_LIMIT` from certainty.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from bethejax.pytree import Frozen
+
+ODDS_LIMIT = 16.0
+# Stands in for an infinite field: differences of two stay finite, and so do sums of millions.
+CERTAIN = 1e30
+# An array of fields, or the same as `Odds`.
+Field = Any
+
+
+class Odds(Frozen):
+    """A field h as two weights with up / down = exp(2h)."""
+
+    def weights(self) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def __add__(self, other: "Odds") -> "Odds":
+        (up, down), (other_up, other_down) = self.weights(), other.weights()
+        return Pair(up * other_up, down * other_down)
+
+    def __sub__(self, other: "Odds") -> "Odds":
+        return self + Pair(*other.weights()[::-1])
+
+    def __truediv__(self, divisor: int) -> "Odds":
+        if divisor != 2:
+            return NotImplemented
+        up, down = self.weights()
+        return Pair(up, jnp.sqrt(up * down))
+
+
+class Pair(Odds):
+    """Both weights: the result of arithmetic, not yet divided out."""
+
+    up: Array
+    down: Array
+
+    def weights(self) -> tuple[Any, Any]:
+        return self.up, self.down
+
+
+class Ratio(Odds):
+    """exp(-2h): how bits store a field."""
+
+    value: Array
+
+    def weights(self) -> tuple[Any, Any]:
+        return 1, self.value
+
+
+class Mean(Odds):
+    """tanh h: how edges store a field, because checks multiply these."""
+
+    value: Array
+
+    def weights(self) -> tuple[Any, Any]:
+        return 1 + self.value, 1 - self.value
+
+
+def as_field(field: Field) -> Array:
+    """A plain array, whatever the form."""
+    if not isinstance(field, Odds):
+        return field
+    return -0.5 * jnp.log(for_bits(field).value)
+
+
+def for_bits(field: Field) -> Field:
+    """The form in which bits store `field`."""
+    if not isinstance(field, Pair | Mean):
+        return field
+    up, down = field.weights()
+    return Ratio(down / up)
+
+
+def is_negative(field: Field) -> Array:
+    """The hard decision. A NaN decides 1, so that it never passes for the all-zero word."""
+    if not isinstance(field, Odds):
+        return ~(field >= 0)
+    up, down = field.weights()
+    return ~(up >= down)
+
+
+def clip(field: Field, max_llr: Any) -> Field:
+    """Limit a field to half of `max_llr` in size. Odds come back in the form for edges."""
+    if not isinstance(field, Odds):
+        cap = jnp.minimum(max_llr / 2, CERTAIN)
+        return jnp.where(field > cap, cap, jnp.where(field < -cap, -cap, field))
+    # The division comes last because XLA stores a quotient, but repeats cheaper work for every
+    # reader. A compare and select is one instruction; `jnp.clip` spends more on passing NaNs.
+    up, down = field.weights()
+    most, least = up * jnp.exp(max_llr), up * jnp.exp(-max_llr)
+    down = jnp.where(down < most, down, most)
+    down = jnp.where(down > least, down, least)
+    return Mean((up - down) / (up + down))
+
+
+def add_up(terms: Sequence[Field], start: Field | None = None) -> Field:
+    """The sum of edge fields, and of `start`, in the form for bits."""
+    head = [] if start is None else [start]
+    if not isinstance([*head, *terms][0], Odds):
+        return sum(terms, *head)
+
+    def product(factors: Sequence[Odds]) -> Ratio:
+        return for_bits(functools.reduce(Odds.__add__, factors))
+
+    # Five factors at the limit fit in float32. Two such products overflow only if the true result
+    # does, but a third might have pulled it back, so longer sums go through logarithms.
+    if len(terms) <= 5:
+        return product([*head, *terms])
+    if len(terms) <= 7:
+        return product([product([*head, *terms[5:]]), product(terms[:5])])
+    parts = head + [product(terms[at : at + 5]) for at in range(0, len(terms), 5)]
+    return Ratio(jnp.exp(-2 * sum(as_field(part) for part in parts)))

@@ -1,0 +1,88 @@
+"""Gallager's regular ensemble, drawn in JAX so that every frame can have its own matrix."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bethejax.codes.code import Code, check_size
+from bethejax.errors import InputError, whole_number
+
+
+@dataclasses.dataclass(frozen=True)
+class GallagerEnsemble:
+    """All of Gallager's matrices of one size. `sweep` and `train` draw a new one for each frame."""
+
+    num_bits: int
+    bit_degree: int
+    check_degree: int
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            object.__setattr__(self, name, whole_number(name, value))
+        if self.num_bits % self.check_degree:
+            raise InputError(
+                f"check_degree {self.check_degree} must divide num_bits {self.num_bits}: "
+                "each band of checks covers every bit once"
+            )
+        num_edges = self.num_bits * self.bit_degree
+        check_size(num_edges // self.check_degree, self.num_bits, num_edges)
+
+    @property
+    def rate(self) -> float:
+        """The design rate. Single matrices have redundant checks and a slightly higher one."""
+        return 1 - self.bit_degree / self.check_degree
+
+
+def gallager(key: Array, num_bits: int, bit_degree: int, check_degree: int) -> Code:
+    """Draw a regular code: `bit_degree` bands of checks, each over its own shuffle of the bits.
+
+    4-cycles and repeated columns stay in. Works under `jit`, and under `vmap` over keys.
+
+    >>> bj.gallager(jax.random.key(0), 486, 3, 6)
+    Code(486 bits of degree 3, 243 checks of degree 6)
+    """
+    return draw_code(GallagerEnsemble(num_bits, bit_degree, check_degree), key)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def draw_code(ensemble: GallagerEnsemble, key: Array) -> Code:
+    """One matrix of the ensemble."""
+    num_bits, bands, degree = dataclasses.astuple(ensemble)
+    width = num_bits // degree
+    num_checks = bands * width
+    draws = jax.random.bits(key, (bands - 1, num_bits), jnp.uint32)
+    in_order = np.arange(num_bits, dtype=np.int32)
+    first_band = in_order.reshape(width, degree).T.reshape(1, num_bits)
+    bits = jnp.concatenate([first_band, jax.vmap(_shuffle)(draws)]).reshape(bands, degree, width)
+
+    # Within a check, slots follow the bits' order. Counting smaller bits is cheaper than sorting.
+    slots = sum((bits[:, [other]] < bits).astype(jnp.int32) for other in range(degree))
+    checks = np.arange(num_checks, dtype=np.int32).reshape(bands, 1, width)
+    edges = (slots * num_checks + checks).ravel()
+    places = (bits + num_bits * np.arange(bands, dtype=np.int32)[:, None, None]).ravel()
+    empty = jnp.zeros(bands * num_bits, jnp.int32)
+    return Code(
+        ((bands, num_bits),),
+        ((degree, num_checks),),
+        empty.at[edges].set(bits.ravel(), unique_indices=True, mode="promise_in_bounds"),
+        empty.at[places].set(edges, unique_indices=True, mode="promise_in_bounds"),
+        jnp.asarray(checks[:, 0]),
+    )
+
+
+def _shuffle(draws: Array) -> Array:
+    """Fisher-Yates, which on a CPU is several times as fast as sorting random keys."""
+    items = jnp.arange(len(draws), dtype=jnp.int32)
+    partners = (draws % (items + 1).astype(jnp.uint32)).astype(jnp.int32)
+
+    def insert(order: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        item, partner = pair
+        moved = order.at[partner].get(mode="promise_in_bounds")
+        order = lax.dynamic_update_index_in_dim(order, moved, item, 0)
+        return order.at[partner].set(item, mode="promise_in_bounds"), None
+
+    return lax.scan(insert, items, (items, partners))[0]

@@ -1,0 +1,1 @@
+"""The decoder contract and the update rules, one to a file."""

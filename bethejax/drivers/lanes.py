@@ -1,0 +1,183 @@
+"""The early-stopping loop: a finished frame hands its lane to the next one in a queue.
+
+Most frames need ten steps and a few need thousands, so a batch that waited for its slowest frame
+would waste nearly all its work. The pool outlives a call: `sweep` feeds it queue after queue, and
+a slow frame simply stays in its lane.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bethejax.bethe import arrays
+from bethejax.bethe.graph import Graph
+from bethejax.decoders.contract import Decoder
+from bethejax.drivers.tiles import frames_first, frames_last
+from bethejax.drivers.tiling import Plan
+
+
+class Queue(NamedTuple):
+    """Frames waiting, first axis first. `cargo` travels with each frame, for its report."""
+
+    graph: Graph
+    cargo: Any
+    size: Array
+
+
+class Pool(NamedTuple):
+    """Frames at work. `steps` is 0 in a lane just filled and -1 in an empty one."""
+
+    graph: Graph
+    cargo: Any  # lanes first, since it is only ever read one frame at a time
+    state: Any
+    steps: Array
+
+
+class Outcome(NamedTuple):
+    """Finished frames, frames first."""
+
+    bits: Array
+    fields: Array
+    is_codeword: Array
+    steps: Array
+    cargo: Any
+
+
+class Progress(NamedTuple):
+    pool: Pool
+    taken: Array  # frames that have left the queue
+    reports: Any  # one row for each finished frame, in the order of finishing
+    finished: Array
+    rounds: Array
+
+
+def _is_shared(queue: Queue) -> bool:
+    return len(queue.graph._wiring.edge_bits) < len(queue.graph.theta)
+
+
+def _own(graph: Graph, queue: Queue) -> Graph:
+    """The part of `graph` that differs from frame to frame."""
+    return graph._with(_wiring=None) if _is_shared(queue) else graph
+
+
+def _whole(graph: Graph, queue: Queue, max_steps: Any) -> Graph:
+    wiring = frames_last(queue.graph._wiring) if _is_shared(queue) else graph._wiring
+    return graph._with(_wiring=wiring, _max_steps=max_steps)
+
+
+def empty_pool(decoder: Decoder, queue: Queue, lanes: int) -> Pool:
+    """A pool for frames like those in `queue`."""
+
+    def like(queue: Queue) -> Pool:
+        graph, cargo = arrays.part((_own(queue.graph, queue), queue.cargo), np.zeros(lanes, int))
+        graph = frames_last(graph)
+        state = decoder.init(_whole(graph, queue, None))
+        return Pool(graph, cargo, state, jnp.zeros(lanes, jnp.int32))
+
+    shapes = jax.eval_shape(like, queue)
+    pool = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    return pool._replace(steps=pool.steps - 1)
+
+
+def advance(
+    decoder: Decoder,
+    pool: Pool,
+    queue: Queue,
+    taken: Any,
+    report: Callable[[Outcome], Any],
+    plan: Plan,
+    max_steps: Any,
+    drain: Any,
+    max_rounds: Any = None,
+) -> Progress:
+    """Step the pool until the queue runs dry or, with `drain`, until the pool is empty too."""
+    own_rows = (_own(queue.graph, queue), queue.cargo)
+
+    def pick(mask: Array) -> tuple[Array, Array]:
+        """Up to `swap` lanes where `mask` holds, and how many. The rest lie out of range."""
+        if plan.swap == 1:
+            return jnp.argmax(mask).astype(jnp.int32)[None], jnp.int32(1)
+        (lanes,) = jnp.nonzero(mask, size=plan.swap, fill_value=plan.lanes)
+        return lanes.astype(jnp.int32), (lanes < plan.lanes).sum(dtype=jnp.int32)
+
+    def fill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        graph, cargo, steps, taken = carry
+        lanes, count = pick(steps < 0)
+        rows = taken + jnp.arange(plan.swap, dtype=jnp.int32)
+        lanes = jnp.where(rows < queue.size, lanes, plan.lanes)
+        new_graph, new_cargo = _read(own_rows, rows, 0)
+        return (
+            _write(graph, lanes, frames_last(new_graph), -1),
+            _write(cargo, lanes, new_cargo, 0),
+            _write(steps, lanes, jnp.zeros(plan.swap, jnp.int32), 0),
+            jnp.minimum(taken + count, queue.size),
+        )
+
+    def outcome(pool: Pool, is_codeword: Array, lanes: Array) -> Any:
+        graph, state, is_codeword, steps = _read(
+            (pool.graph, pool.state, is_codeword, pool.steps), lanes, -1
+        )
+        answer = decoder._answer(_whole(graph, queue, max_steps), state, is_codeword)
+        return report(Outcome(*frames_first(answer), steps, _read(pool.cargo, lanes, 0)))
+
+    def one_round(progress: Progress) -> Progress:
+        pool = progress.pool
+        own, cargo, steps, taken = lax.while_loop(
+            lambda carry: (carry[2] < 0).any() & (carry[3] < queue.size),
+            fill,
+            (pool.graph, pool.cargo, pool.steps, progress.taken),
+        )
+        graph = _whole(own, queue, max_steps)
+        state = arrays.where(steps == 0, decoder.init(graph), pool.state)
+        state = decoder.step(graph, state, steps)
+        edge = decoder.fields(graph, state).edge
+        is_codeword = ~graph._unsatisfied(decoder._bits(graph, state), edge).any(0)
+        is_busy = steps >= 0
+        pool = Pool(own, cargo, state, jnp.where(is_busy, steps + 1, -1))
+        is_done = is_busy & (is_codeword | (pool.steps >= max_steps))
+
+        def collect(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            waiting, reports, finished = carry
+            lanes, count = pick(waiting)
+            rows = finished + jnp.arange(plan.swap, dtype=jnp.int32)
+            reports = _write(reports, rows, outcome(pool, is_codeword, lanes), 0)
+            return _write(waiting, lanes, jnp.zeros(plan.swap, bool), 0), reports, finished + count
+
+        _, reports, finished = lax.while_loop(
+            lambda carry: carry[0].any(), collect, (is_done, progress.reports, progress.finished)
+        )
+        pool = pool._replace(steps=jnp.where(is_done, -1, pool.steps))
+        return Progress(pool, taken, reports, finished, progress.rounds + 1)
+
+    def has_work(progress: Progress) -> Array:
+        is_busy = progress.pool.steps >= 0
+        goes_on = (progress.taken < queue.size) | jnp.where(drain, is_busy.any(), is_busy.all())
+        return goes_on if max_rounds is None else goes_on & (progress.rounds < max_rounds)
+
+    lanes = jnp.zeros(plan.swap, jnp.int32)
+    shapes = jax.eval_shape(outcome, pool, pool.steps < 0, lanes)
+    capacity = len(queue.graph.theta) + (0 if max_rounds is None else plan.lanes)
+    reports = jax.tree.map(lambda row: jnp.zeros((capacity, *row.shape[1:]), row.dtype), shapes)
+    zero = jnp.int32(0)
+    return lax.while_loop(has_work, one_round, Progress(pool, zero + taken, reports, zero, zero))
+
+
+def _read(tree: Any, index: Array, axis: int) -> Any:
+    if len(index) == 1:
+        return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index[0], axis % leaf.ndim), tree)
+    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis, mode="clip"), tree)
+
+
+def _write(tree: Any, index: Array, values: Any, axis: int) -> Any:
+    """Set entries along the first or last axis. With several, those out of range are dropped."""
+
+    def put(leaf: Array, value: Array) -> Array:
+        if len(index) == 1:
+            return lax.dynamic_update_slice_in_dim(leaf, value, index[0], axis % leaf.ndim)
+        return leaf.at[index if axis == 0 else (..., index)].set(value, mode="drop")
+
+    return jax.tree.map(put, tree, values)

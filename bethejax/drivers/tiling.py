@@ -1,0 +1,67 @@
+"""How work is cut up for the hardware."""
+
+import dataclasses
+import os
+
+import jax
+
+from bethejax.errors import whole_number
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """Overrides for how frames are spread over the hardware. None leaves the choice to us.
+
+    Args:
+        lanes: frames that step together. 32 on a CPU, to stay in cache; elsewhere enough for
+            2**25 edge values.
+        swap: finished frames replaced in one go. 1 on a CPU; elsewhere all lanes.
+        chunk: frames that `sweep` draws for each call to the device.
+        threads: host threads for each device. On a CPU the cores are shared out; elsewhere 1.
+    """
+
+    lanes: int | None = None
+    swap: int | None = None
+    chunk: int | None = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            if value is not None:
+                object.__setattr__(self, name, whole_number(name, value))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A `Tiling` with every choice made."""
+
+    lanes: int
+    swap: int
+    chunk: int
+    threads: int
+
+
+def make_plan(
+    tiling: Tiling | None, num_edges: int, num_frames: int | None = None, backend: str | None = None
+) -> Plan:
+    """Fill in the defaults of a back end, for a batch of `num_frames` or an endless one."""
+    tiling = tiling or Tiling()
+    is_cpu = (backend or jax.default_backend()) == "cpu"
+
+    def frames_for(values: int) -> int:
+        return 1 << max(values // max(num_edges, 1), 1).bit_length() - 1
+
+    lanes = tiling.lanes or (32 if is_cpu else min(max(frames_for(2**25), 128), 2**16))
+    chunk = tiling.chunk or (max(lanes, min(frames_for(2**21), 1024)) if is_cpu else 4 * lanes)
+    if num_frames is not None:
+        lanes = max(min(lanes, num_frames), 1)
+    swap = min(tiling.swap or (1 if is_cpu else lanes), lanes)
+    threads = tiling.threads or (max(num_cores() // jax.local_device_count(), 1) if is_cpu else 1)
+    return Plan(lanes, swap, chunk, threads)
+
+
+def num_cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

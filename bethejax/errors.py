@@ -1,0 +1,31 @@
+"""The library's exceptions, and the checks on plain numbers that raise them."""
+
+import numbers
+import os
+
+
+class InputError(ValueError):
+    """An argument that cannot be used. The message names the cause."""
+
+
+class FormatError(InputError):
+    """A file that cannot be read. The message names the file and, for text, the line."""
+
+    def __init__(self, path: str | os.PathLike[str], cause: str, line: int | None = None) -> None:
+        super().__init__(path, cause, line)
+
+    def __str__(self) -> str:
+        path, cause, line = self.args
+        return f"{path}: {cause}" if line is None else f"{path}, line {line}: {cause}"
+
+
+def whole_number(name: str, value: object, least: int = 1, most: int = 2**31 - 1) -> int:
+    """Return `value` as an int, or raise if it is not a whole number in range."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
+        raise InputError(f"{name} must be {wanted}, not {value!r}")
+    if int(value) > most:
+        raise InputError(f"{name} must be at most {most:,}, not {value!r}")
+    return int(value)

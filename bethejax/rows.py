@@ -1,0 +1,46 @@
+"""Checks on array arguments whose last axis runs over bits, checks or edges."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bethejax.errors import InputError
+from bethejax.pytree import is_traced
+
+
+def real_rows(name: str, values: Any, size: int, unit: str) -> Any:
+    """A float32 or float64 array of shape (..., size), without NaN as far as can be seen."""
+    array = _rows(name, values, size, unit)
+    dtype = jax.dtypes.canonicalize_dtype(float if array.dtype.kind in "biu" else array.dtype)
+    if not is_traced(array):
+        for at in np.argwhere(np.isnan(np.asarray(array)))[:1]:
+            raise InputError(f"{name} holds NaN at index {tuple(at.tolist())}")
+    with np.errstate(over="ignore"):
+        return array.astype(np.float64 if dtype == np.float64 else np.float32, copy=False)
+
+
+def binary_rows(name: str, values: Any, size: int, unit: str) -> Any:
+    """An array of shape (..., size), of zeros and ones as far as can be seen."""
+    array = _rows(name, values, size, unit)
+    if not is_traced(array) and not np.isin(np.asarray(array), (0, 1)).all():
+        raise InputError(f"{name} must be binary: only 0 and 1")
+    return array
+
+
+def _rows(name: str, values: Any, size: int, unit: str) -> Any:
+    if isinstance(values, jax.Array) or is_traced(values):
+        array: Any = jnp.asarray(values)
+    else:
+        try:
+            array = np.asarray(values)
+        except ValueError as error:
+            raise InputError(f"{name} has rows of different lengths") from error
+    if array.dtype.kind not in "biu" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    if array.shape[-1:] != (size,):
+        raise InputError(
+            f"{name} has shape {array.shape}, but its last axis must match the code's {size} {unit}"
+        )
+    return array

@@ -1,0 +1,1 @@
+"""Channels, error-rate sweeps and their results."""
