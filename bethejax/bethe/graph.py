@@ -12,9 +12,12 @@ from jax import Array
 from bethejax.bethe import arrays
 from bethejax.bethe.checks import box_sum, sum_product
 from bethejax.bethe.layers import Layers
-from bethejax.bethe.odds import Field, Mean, Odds, Ratio, add_up, as_field
+from bethejax.bethe.odds import Field, Mean, Odds, Ratio, add_up, clip, sum_as_field
 from bethejax.codes.code import Groups, node_degrees
 from bethejax.pytree import Frozen, static
+
+# The largest LLR whose exponential float32 holds with room to spare.
+_LARGEST_RATIO = 80.0
 
 CheckRule = Callable[[Field, Array | None], Field]
 
@@ -51,7 +54,8 @@ class Graph(Frozen):
     theta: Array
     _wiring: Wiring
     _parity: Array | None  # (checks, frames): the field on the product of each check's spins
-    _odds: Ratio | None  # theta again, where the decoder runs on odds
+    _odds: Ratio | None  # theta again, where bits keep their fields as odds too
+    _uses_odds: bool = static()
     _is_soft: bool = static()
     _max_steps: Array | None = None
 
@@ -66,7 +70,7 @@ class Graph(Frozen):
 
     def sum_at_bits(self, edge: Field) -> Array:
         """Sum over each bit's edges."""
-        return as_field(self._add_at_bits(None, edge))
+        return self._add_at_bits(None, edge)
 
     def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
         """u_μl: what each check tells each of its bits, given the fields on its other edges."""
@@ -84,24 +88,30 @@ class Graph(Frozen):
     def _prior(self) -> Field:
         return self.theta if self._odds is None else self._odds
 
-    def _bit_form(self, field: Array) -> Field:
-        return field if self._odds is None else Ratio(jnp.exp(-2 * field))
+    def _bit_form(self, field: Field) -> Field:
+        if isinstance(field, Odds) or not self._uses_odds:
+            return field
+        return Ratio(arrays.stage(lambda h: jnp.exp(-2 * clip(h, _LARGEST_RATIO)), field))
 
     def _zero_edges(self) -> Field:
         zeros = jnp.zeros((len(self._wiring.edge_bits), self.theta.shape[-1]), self.theta.dtype)
-        return zeros if self._odds is None else Mean(zeros)
+        return Mean(zeros) if self._uses_odds else zeros
 
     def _add_at_bits(self, start: Field | None, edge: Field) -> Field:
-        """`start` plus the sum over each bit's edges, without leaving the form of `edge`."""
+        """`start` plus the sum over each bit's edges, as odds only if `start` is."""
         groups = self._wiring.bit_groups
 
         def add(slots: Array, start: Field | None, edge: Field) -> Field:
-            if len(slots) > 16 and not isinstance(edge, Odds):
-                return add_up([arrays.take(edge, slots).sum(0)], start)
-            if len(slots) == 0 and start is None:
-                zeros = jnp.zeros((slots.shape[1], self.theta.shape[-1]), self.theta.dtype)
-                return Ratio(zeros + 1) if isinstance(edge, Odds) else zeros
-            return add_up([arrays.take(edge, slot) for slot in slots], start)
+            if isinstance(start, Odds):
+                return add_up([arrays.take(edge, slot) for slot in slots], start)
+            if len(slots) == 0:
+                total = jnp.zeros((slots.shape[1], self.theta.shape[-1]), self.theta.dtype)
+            elif isinstance(edge, Mean):
+                total = sum_as_field(arrays.take(edge.value, slots))
+            else:
+                terms = arrays.take(edge, slots)
+                total = sum(terms) if len(slots) <= 8 else terms.sum(0)
+            return total if start is None else start + total
 
         slots = arrays.split_edges(self._wiring.bit_edges, groups)
         pairs = zip(slots, arrays.split_nodes(start, groups), strict=True)

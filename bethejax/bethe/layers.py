@@ -3,6 +3,7 @@
 Checks in one layer share no bit, so updating them together is the same as one after another.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,8 +26,10 @@ class Layers(Frozen):
     edges: Array
     bits: Array
     is_edge: Array | None  # False in the slots that a short check lacks
-    bit_places: Array  # [layer, bit]: where the bit lies in the layer, or -1
-    edge_places: Array  # [edge]: where the edge lies in the whole table
+    # These three point into the flattened table.
+    earlier: Array  # the entry that visited the same bit last, wrapping round to the last layer
+    bit_places: Array  # [bit]: the last entry that visits it, or -1
+    edge_places: Array  # [edge]: its entry
 
 
 class Layer(Frozen):
@@ -61,18 +64,23 @@ def lay_out(code: Code) -> Layers:
     bits = code._edge_bits[edges]
     is_real = is_edge & (code._layers < code.num_checks)[:, None]
 
-    def places(names: Array, is_real: Array, size: int) -> Array:
-        found = jnp.where(is_real, names, size).ravel()
-        place = jnp.arange(len(found), dtype=jnp.int32)
-        return jnp.full(size, -1, jnp.int32).at[found].set(place, mode="drop")
+    places = jnp.arange(edges.size, dtype=jnp.int32).reshape(edges.shape)
 
+    def visit(latest: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
+        bits, places = layer
+        return latest.at[bits].set(places, mode="drop"), latest.at[bits].get(mode="clip")
+
+    unseen = jnp.full(code.num_bits, -1, jnp.int32)
+    last, earlier = lax.scan(visit, unseen, (jnp.where(is_real, bits, code.num_bits), places))
+    edge_places = jnp.zeros(code.num_edges, jnp.int32)
     return Layers(
         checks,
         edges,
         bits,
         is_edge if len(groups) > 1 else None,
-        jax.vmap(lambda *layer: places(*layer, code.num_bits))(bits, is_real),
-        places(edges, is_real, code.num_edges),
+        jnp.where(earlier < 0, jnp.maximum(last[bits], 0), earlier),
+        last,
+        edge_places.at[jnp.where(is_real, edges, code.num_edges)].set(places, mode="drop"),
     )
 
 
@@ -93,12 +101,6 @@ def sweep_layers(
     if layers is None:  # a code without edges
         return total, edge
 
-    def visit(total: Field, inputs: Any) -> tuple[Field, Field]:
-        layer, bits, places, edge = inputs
-        new, edge = update(layer, arrays.take(total, bits), edge)
-        moved = arrays.stage(lambda new: arrays.take(arrays.join([new]), jnp.maximum(places, 0)), new)
-        return arrays.where(places >= 0, moved, total), edge
-
     def spread(values: Array) -> Array:
         if len(values) == 1:
             return jnp.broadcast_to(values, (len(layers.edges), 1, 1, values.shape[-1]))
@@ -107,11 +109,19 @@ def sweep_layers(
 
     each = Layer(arrays.take(parity, layers.checks), layers.is_edge, jax.tree.map(spread, extras))
 
-    def sweep(state: tuple[Field, Field], _: None) -> tuple[tuple[Field, Field], None]:
-        return lax.scan(visit, state[0], (each, layers.bits, layers.bit_places, state[1])), None
+    # Each entry keeps its bit's total as it left it, and the next one fetches it from there. That
+    # needs no scatter, which is slow.
+    def visit(tables: tuple[Field, Field], index: Array) -> tuple[tuple[Field, Field], None]:
+        layer, earlier, edge = arrays.part((each, layers.earlier, tables[1]), index)
+        new = arrays.stage(update, layer, arrays.take(arrays.join([tables[0]]), earlier), edge)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(put, tables, new), None
 
-    (total, table), _ = lax.scan(sweep, (total, arrays.take(edge, layers.edges)), length=repeats)
-    return total, arrays.take(arrays.join([table]), layers.edge_places)
+    tables = arrays.stage(lambda *rows: tuple(map(arrays.take, rows, (layers.bits, layers.edges))), total, edge)
+    order = np.tile(np.arange(len(layers.edges), dtype=np.uint32), repeats)
+    totals, edges = arrays.join([lax.scan(visit, tables, order)[0]])
+    final = arrays.take(totals, jnp.maximum(layers.bit_places, 0))
+    return arrays.where(layers.bit_places >= 0, final, total), arrays.take(edges, layers.edge_places)
 
 
 def slot_by_slot(
@@ -133,5 +143,14 @@ def slot_by_slot(
         new = new if is_edge is None else arrays.where(is_edge, new, neutral)
         return box_plus(earlier, new), new
 
-    _, later = lax.scan(gather_later, neutral, edge, reverse=True)
-    return lax.scan(visit, start, (total, edge, later, layer.is_edge))[1]
+    if not isinstance(edge, Mean) or len(edge.value) > 8:
+        _, later = lax.scan(gather_later, neutral, edge, reverse=True)
+        return lax.scan(visit, start, (total, edge, later, layer.is_edge))[1]
+    # The same two loops written out, where XLA then needs only one kernel for each slot.
+    slots = [arrays.part((total, edge, layer.is_edge), slot) for slot in range(len(edge.value))]
+    news = []
+    for slot, (total, field, is_edge) in enumerate(slots):
+        later = functools.reduce(box_plus, [field for _, field, _ in slots[slot + 1 :]], neutral)
+        start, new = visit(start, (total, field, later, is_edge))
+        news.append(new)
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *news)

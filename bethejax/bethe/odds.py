@@ -9,6 +9,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -106,11 +107,18 @@ def clip(field: Field, max_llr: Any) -> Field:
     return Mean((up - down) / (up + down))
 
 
-def add_up(terms: Sequence[Field], start: Field | None = None) -> Field:
+@jax.custom_jvp
+def sum_as_field(means: Array) -> Array:
+    """Σ atanh over the first axis, with a derivative that does not go through the product."""
+    return as_field(add_up([Mean(row) for row in means]))
+
+
+sum_as_field.defjvps(lambda change, _, means: sum(change / ((1 - means) * (1 + means))))
+
+
+def add_up(terms: Sequence[Odds], start: Odds | None = None) -> Ratio:
     """The sum of edge fields, and of `start`, in the form for bits."""
     head = [] if start is None else [start]
-    if not isinstance([*head, *terms][0], Odds):
-        return sum(terms, *head)
 
     def product(factors: Sequence[Odds]) -> Ratio:
         return for_bits(functools.reduce(Odds.__add__, factors))

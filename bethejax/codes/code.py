@@ -115,7 +115,7 @@ class Code(Frozen):
         if self._check_order is not None:
             checks = np.asarray(self._check_order)[checks]
         shape = (self.num_checks, self.num_bits)
-        return scipy.sparse.csr_array((np.ones(len(bits), np.int32), (checks, bits)), shape=shape)
+        return scipy.sparse.csr_array((np.ones(len(bits), int), (checks, bits)), shape=shape)
 
     def puncture(self, bits: ArrayLike) -> Self:
         """The same code with these positions not transmitted: `sweep` gives them an LLR of 0."""

@@ -53,7 +53,7 @@ class BL(Decoder):
 
     def init(self, graph: Graph) -> Descent:
         h = clip(graph.theta, self.max_llr)
-        edge = graph.to_edges(clip(graph._prior, self.max_llr))
+        edge = graph.to_edges(clip(graph._bit_form(graph._prior), self.max_llr))
         return Descent(Fields(h, edge), optimizers.init(self.optimizer, h))
 
     def step(self, graph: Graph, state: Descent, index: Array) -> Descent:

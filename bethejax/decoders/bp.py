@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bethejax.bethe.arrays import stage
 from bethejax.bethe.checks import min_sum, sign, sum_product
 from bethejax.bethe.graph import Fields, Graph
 from bethejax.bethe.layers import Layer, sweep_layers
@@ -67,7 +68,7 @@ class BP(Decoder):
 
         def update_layer(layer: Layer, h: Field, u: Field) -> tuple[Field, Field]:
             edge = layer.masked(clip(h - u, self.max_llr))
-            new = _adjust(rule(edge, layer.parity), u, *layer.extras)
+            new = _adjust(stage(rule, edge, layer.parity), u, *layer.extras)
             return for_bits(h + (new - u)), new
 
         if self.schedule == "layered":
@@ -79,7 +80,8 @@ class BP(Decoder):
 
     def fields(self, graph: Graph, state: Messages) -> Fields:
         h, u = state
-        return Fields(clip(as_field(h), self.max_llr), clip(graph.to_edges(h) - u, self.max_llr))
+        edge = clip(graph.to_edges(graph._bit_form(h)) - u, self.max_llr)
+        return Fields(clip(as_field(h), self.max_llr), edge)
 
     @property
     def _is_layered(self) -> bool:  # type: ignore[override]

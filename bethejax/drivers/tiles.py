@@ -43,6 +43,7 @@ def to_rows(batch: Batch, decoder: Decoder | None = None, use_odds: bool = False
         jax.tree.map(lambda leaf: leaf[None], wire(code)) if batch.has_one_code else jax.vmap(wire)(code),
         None if parity is None else sort(parity, code._check_order),
         Ratio(jnp.exp(-2 * theta)) if use_odds else None,
+        use_odds,
         batch.check_llr is not None,
     )
 

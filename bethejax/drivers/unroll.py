@@ -76,12 +76,20 @@ def unroll(
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _unroll(decoder: Decoder, batch: Batch, use_odds: bool, options: tuple[Any, ...]) -> Trace:
-    exact = functools.partial(_unroll_flat, False, *options)
-    run: Any = exact
+    def rows(decoder: Decoder, batch: Batch) -> Graph:
+        return tiles.to_rows(batch, decoder, use_odds)
+
+    def smooth_rows(decoder: Decoder, batch: Batch) -> Graph:
+        # The derivative of a bit's odds can overflow, so under autodiff bits keep plain fields.
+        # A layered schedule works on the bits all the time, and so does without odds.
+        graph = tiles.to_rows(batch, decoder, use_odds and not decoder._core()._is_layered)
+        return graph._with(_odds=None)
+
+    run: Any = functools.partial(_unroll_flat, rows, *options)
     if use_odds:
-        # Odds are for speed. Their derivatives overflow, so those come from the plain fields.
-        run = jax.custom_jvp(functools.partial(_unroll_flat, True, *options))
-        run.defjvp(functools.partial(_jvp_of_moving, exact), symbolic_zeros=True)
+        run = jax.custom_jvp(run)
+        smooth = functools.partial(_unroll_flat, smooth_rows, *options)
+        run.defjvp(functools.partial(_jvp_of_moving, smooth), symbolic_zeros=True)
     trace = run(batches.cast(decoder, batch.llr.dtype), batch.flat())
     return batches.unflatten(trace, batch.shape)
 
@@ -102,7 +110,7 @@ def _jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) ->
 
 
 def _unroll_flat(
-    use_odds: bool,
+    make_rows: Callable[[Decoder, Batch], Graph],
     steps: int,
     diagnostics: bool,
     last_only: bool,
@@ -137,7 +145,7 @@ def _unroll_flat(
         return Trace(fields=tiles.plain_fields(decoder, graph, state), **records)
 
     lanes = make_plan(tiling, batch.code.num_edges).lanes
-    trace = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, decoder, use_odds))
+    trace = tiles.map_tiles(one_tile, lanes, make_rows(decoder, batch))
     trace = trace._with(
         llr=tiles.unsort(trace.llr, batch.code._bit_order),
         fields=tiles.unsort_fields(trace.fields, batch.code),
