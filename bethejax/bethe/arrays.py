@@ -22,19 +22,19 @@ def take(rows: Tree, index: Array) -> Tree:
                 mode="promise_in_bounds", wrap_negative_indices=False
             )
         width = values.shape[-1]
-        flat = index * width + jnp.arange(width, dtype=index.dtype).reshape(_last(index))
+        flat = index * width + lax.broadcasted_iota(index.dtype, index.shape, index.ndim - 1)
         return values.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     return jax.tree.map(gather, rows)
 
 
-def _last(like: Array) -> tuple[int, ...]:
-    return (1,) * (like.ndim - 1) + (-1,)
-
-
 def where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
-    """`jnp.where` on every leaf."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    """`jnp.where` on every leaf, with `condition` lined up on the last axes."""
+
+    def select(a: Array, b: Array) -> Array:
+        return jnp.where(lax.broadcast_to_rank(condition, b.ndim), a, b)
+
+    return jax.tree.map(select, chosen, otherwise)
 
 
 def split_edges(edges: Array, groups: Groups) -> list[Array]:

@@ -55,7 +55,9 @@ def leave_one_out(combine: Combine, neutral: float, values: Array) -> Array:
         return jnp.full_like(values, neutral)
     if degree <= 8:
         slot = lax.broadcasted_iota(jnp.int32, (degree,) + (1,) * len(rest), 0)
-        others = (jnp.where(slot <= k, values[k + 1][None], values[k][None]) for k in range(degree - 1))
+        others = (
+            jnp.where(slot <= k, values[k + 1][None], values[k][None]) for k in range(degree - 1)
+        )
         return functools.reduce(combine, others)
     # That costs `degree` operations for each edge. Larger checks go by blocks.
     size = next((size for size in (4, 3, 5, 2) if degree % size == 0), 4)
@@ -63,7 +65,9 @@ def leave_one_out(combine: Combine, neutral: float, values: Array) -> Array:
     blocks = jnp.concatenate([values, padding]).reshape(size, -1, *rest)
     totals = stage(lambda blocks: functools.reduce(combine, blocks), blocks)
     outside = stage(functools.partial(leave_one_out, combine, neutral), totals)
-    return combine(leave_one_out(combine, neutral, blocks), outside[None]).reshape(-1, *rest)[:degree]
+    return combine(leave_one_out(combine, neutral, blocks), outside[None]).reshape(-1, *rest)[
+        :degree
+    ]
 
 
 def sum_product(fields: Field, parity: Array | None) -> Field:

@@ -119,6 +119,12 @@ class Graph(Frozen):
 
     def _unsatisfied(self, bits: Array, edge: Field) -> Array:
         """Which checks `bits` violate. A soft check asks for the parity that it now believes."""
+        if self._parity is None:
+            return self._odd_checks(bits)
+        wanted = self._parity_beliefs(edge) if self._is_soft else self._parity
+        return self._odd_checks(bits) ^ (wanted < 0)
+
+    def _odd_checks(self, bits: Array) -> Array:
         groups = self._wiring.check_groups
 
         def parities(flags: Array) -> Array:
@@ -130,10 +136,7 @@ class Graph(Frozen):
             slots = arrays.split_edges(self._wiring.edge_bits, groups)
             return arrays.join([parities(arrays.take(flags, index)) for index in slots]) > 0
 
-        is_odd = arrays.stage(count, bits.astype(np.uint8))
-        if self._parity is None:
-            return is_odd
-        return is_odd ^ ((self._parity_beliefs(edge) if self._is_soft else self._parity) < 0)
+        return arrays.stage(count, bits.astype(np.uint8))
 
     def _parity_beliefs(self, edge: Array) -> Array:
         """The posterior field on the product of each check's spins."""

@@ -41,7 +41,9 @@ class Layer(Frozen):
 
     def masked(self, edge: Field) -> Field:
         """`edge` with the missing slots of short checks made neutral."""
-        return edge if self.is_edge is None else arrays.where(self.is_edge, edge, certain_like(edge))
+        return (
+            edge if self.is_edge is None else arrays.where(self.is_edge, edge, certain_like(edge))
+        )
 
 
 def lay_out(code: Code) -> Layers:
@@ -57,7 +59,9 @@ def lay_out(code: Code) -> Layers:
     strides = np.repeat(counts, counts).astype(np.int32)
 
     checks = jnp.minimum(code._layers, code.num_checks - 1)
-    start, stride, degree = (jnp.asarray(table)[checks][:, None] for table in (starts, strides, degrees))
+    start, stride, degree = (
+        jnp.asarray(table)[checks][:, None] for table in (starts, strides, degrees)
+    )
     slot = np.arange(degrees.max(), dtype=np.int32)[None, :, None]
     is_edge = slot < degree
     edges = jnp.where(is_edge, start + slot * stride, 0)
@@ -117,11 +121,15 @@ def sweep_layers(
         put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
         return jax.tree.map(put, tables, new), None
 
-    tables = arrays.stage(lambda *rows: tuple(map(arrays.take, rows, (layers.bits, layers.edges))), total, edge)
+    tables = arrays.stage(
+        lambda *rows: tuple(map(arrays.take, rows, (layers.bits, layers.edges))), total, edge
+    )
     order = np.tile(np.arange(len(layers.edges), dtype=np.uint32), repeats)
     totals, edges = arrays.join([lax.scan(visit, tables, order)[0]])
     final = arrays.take(totals, jnp.maximum(layers.bit_places, 0))
-    return arrays.where(layers.bit_places >= 0, final, total), arrays.take(edges, layers.edge_places)
+    return arrays.where(layers.bit_places >= 0, final, total), arrays.take(
+        edges, layers.edge_places
+    )
 
 
 def slot_by_slot(

@@ -4,6 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
@@ -78,6 +79,20 @@ class BL(Decoder):
 
     def fields(self, graph: Graph, state: Descent) -> Fields:
         return state.fields
+
+    def _settled_step(self, graph: Graph, state: Descent, index: Array) -> Descent:
+        # An optimiser's memory and its decaying rate have no bearing on where G is stationary.
+        plain = self if self.optimizer is None else self._with(optimizer=None, step_size=0.1)
+        new = plain.step(graph, state, index)
+        return new._replace(optimizer=jax.tree.map(jnp.zeros_like, new.optimizer))
+
+    def _is_stationary(self, graph: Graph, state: Descent, tolerance: Array) -> Array:
+        # A tiny step size stalls anywhere, and an even number of rounds hides an inner 2-cycle.
+        probe = self._with(optimizer=None, step_size=0.1, inner_steps=1)
+        new = probe.step(graph, state, jnp.zeros(1, jnp.int32))
+        pairs = zip(state.fields, new.fields, strict=True)
+        moves = jnp.concatenate([jnp.abs(b - a) / (1 + jnp.abs(b)) for a, b in pairs])
+        return moves.max(0) <= 100 * tolerance
 
     def _odds_cap(self) -> Number:
         return self.max_llr

@@ -62,6 +62,14 @@ class Decoder(Frozen):
     def _check(self, code: Code, is_soft: bool) -> None:
         """Raise or warn if the decoder does not suit the code."""
 
+    def _settled_step(self, graph: Graph, state: State, index: Array) -> State:
+        """A step with the same fixed points, whose derivative there `fixed_point` may use."""
+        return self.step(graph, state, index)
+
+    def _is_stationary(self, graph: Graph, state: State, tolerance: Array) -> Array | bool:
+        """Whether a state that has stopped moving has arrived, and not merely stalled."""
+        return True
+
     def _bits(self, graph: Graph, state: State) -> Array:
         """The hard decisions that the stop rule tests."""
         return is_negative(self.fields(graph, state).bit)

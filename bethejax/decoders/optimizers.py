@@ -57,7 +57,11 @@ def init(optimizer: Optimizer, fields: Array) -> Any:
 
 
 def update(
-    optimizer: optax.GradientTransformation, gradient: Array, state: Any, fields: Array, value: Array
+    optimizer: optax.GradientTransformation,
+    gradient: Array,
+    state: Any,
+    fields: Array,
+    value: Array,
 ) -> tuple[Array, Any]:
     """Step each frame's optimiser on its own, so that norms and counts do not mix frames."""
 

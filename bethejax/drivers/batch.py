@@ -42,7 +42,9 @@ class Batch(Frozen):
         if not self.has_one_code:
             code = flatten(code, shape, code._edge_bits.ndim - 1)
         rows = (self.llr, self.syndrome, self.check_llr)
-        return Batch(code, *(row if row is None else flatten(row, shape, row.ndim - 1) for row in rows))
+        return Batch(
+            code, *(row if row is None else flatten(row, shape, row.ndim - 1) for row in rows)
+        )
 
     def is_valid(self) -> Array:
         """For each frame of a flat batch: no NaN, and a syndrome of zeros and ones."""
@@ -116,7 +118,8 @@ def check_decoder(decoder: Decoder, code: Code, is_soft: bool = False) -> Code:
 def cast(decoder: Decoder, dtype: Any) -> Decoder:
     """The decoder with its real numbers in the frames' precision."""
     return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, dtype) if jnp.result_type(leaf).kind == "f" else leaf, decoder
+        lambda leaf: jnp.asarray(leaf, dtype) if jnp.result_type(leaf).kind == "f" else leaf,
+        decoder,
     )
 
 

@@ -18,7 +18,7 @@ from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
 from bethejax.drivers.batch import Batch
 from bethejax.drivers.lanes import Outcome, Queue, advance, empty_pool
-from bethejax.drivers.tiles import to_rows, unsort
+from bethejax.drivers.tiles import needs_of, to_rows, unsort
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.errors import whole_number
 from bethejax.pytree import Frozen, is_traced
@@ -130,7 +130,9 @@ def _compiled(use_odds: bool | None, tiling: Tiling | None) -> Any:
         if any(jax.tree.leaves((is_mapped[0], is_mapped[2]))):
             # Different decoders take turns, so that none waits for another's slow frames.
             def one(index: Array) -> Decoded:
-                own = jax.tree.map(lambda x, mapped: x[index] if mapped else x, arguments, tuple(is_mapped))
+                own = jax.tree.map(
+                    lambda x, mapped: x[index] if mapped else x, arguments, tuple(is_mapped)
+                )
                 return run(*own)
 
             return lax.map(one, jnp.arange(size)), everything
@@ -166,13 +168,15 @@ def _decode_flat(
 ) -> Decoded:
     num_frames = len(batch.llr)
     if num_frames == 0:
-        return Decoded(batch.llr.astype(jnp.int8), batch.llr, jnp.zeros(0, bool), jnp.zeros(0, jnp.int32))
+        return Decoded(
+            batch.llr.astype(jnp.int8), batch.llr, jnp.zeros(0, bool), jnp.zeros(0, jnp.int32)
+        )
     plan = make_plan(tiling, batch.code.num_edges, num_frames)
     numbers = jnp.arange(num_frames, dtype=jnp.int32)
-    queue = Queue(to_rows(batch, decoder, use_odds), numbers, jnp.int32(num_frames))
+    queue = Queue(to_rows(batch, needs_of(decoder, use_odds)), numbers, jnp.int32(num_frames))
 
-    def report(outcome: Outcome) -> Outcome:
-        return outcome
+    def report(outcome: Outcome) -> Any:
+        return outcome._replace(theta=None)  # type: ignore[arg-type]
 
     pool = jax.tree.map(jnp.asarray, empty_pool(decoder, queue, plan.lanes))
     done = advance(decoder, pool, queue, 0, report, plan, max_steps, drain=True).reports
@@ -180,4 +184,6 @@ def _decode_flat(
     is_valid = batch.is_valid() & ~jnp.isnan(done.fields).any(-1)
     order = batch.code._bit_order
     llr = batches.blank_invalid(2 * unsort(done.fields, order), is_valid)
-    return Decoded(unsort(done.bits, order).astype(jnp.int8), llr, done.is_codeword & is_valid, done.steps)
+    return Decoded(
+        unsort(done.bits, order).astype(jnp.int8), llr, done.is_codeword & is_valid, done.steps
+    )

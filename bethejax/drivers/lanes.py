@@ -16,6 +16,7 @@ from jax import Array, lax
 from bethejax.bethe import arrays
 from bethejax.bethe.graph import Graph
 from bethejax.decoders.contract import Decoder
+from bethejax.drivers.batch import cast
 from bethejax.drivers.tiles import frames_first, frames_last
 from bethejax.drivers.tiling import Plan
 
@@ -43,6 +44,7 @@ class Outcome(NamedTuple):
     bits: Array
     fields: Array
     is_codeword: Array
+    theta: Array
     steps: Array
     cargo: Any
 
@@ -72,13 +74,13 @@ def _whole(graph: Graph, queue: Queue, max_steps: Any) -> Graph:
 def empty_pool(decoder: Decoder, queue: Queue, lanes: int) -> Pool:
     """A pool for frames like those in `queue`."""
 
-    def like(queue: Queue) -> Pool:
+    def like(decoder: Decoder, queue: Queue) -> Pool:
         graph, cargo = arrays.part((_own(queue.graph, queue), queue.cargo), np.zeros(lanes, int))
         graph = frames_last(graph)
-        state = decoder.init(_whole(graph, queue, None))
+        state = cast(decoder, graph.theta.dtype).init(_whole(graph, queue, None))
         return Pool(graph, cargo, state, jnp.zeros(lanes, jnp.int32))
 
-    shapes = jax.eval_shape(like, queue)
+    shapes = jax.eval_shape(like, decoder, queue)
     pool = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     return pool._replace(steps=pool.steps - 1)
 
@@ -122,7 +124,9 @@ def advance(
             (pool.graph, pool.state, is_codeword, pool.steps), lanes, -1
         )
         answer = decoder._answer(_whole(graph, queue, max_steps), state, is_codeword)
-        return report(Outcome(*frames_first(answer), steps, _read(pool.cargo, lanes, 0)))
+        return report(
+            Outcome(*frames_first((*answer, graph.theta)), steps, _read(pool.cargo, lanes, 0))
+        )
 
     def one_round(progress: Progress) -> Progress:
         pool = progress.pool
@@ -168,7 +172,9 @@ def advance(
 
 def _read(tree: Any, index: Array, axis: int) -> Any:
     if len(index) == 1:
-        return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index[0], axis % leaf.ndim), tree)
+        return jax.tree.map(
+            lambda leaf: lax.dynamic_index_in_dim(leaf, index[0], axis % leaf.ndim), tree
+        )
     return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis, mode="clip"), tree)
 
 

@@ -1,7 +1,7 @@
 """Between the user's arrays (frames first, the user's order) and tiles (frames last, sorted)."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,19 @@ from bethejax.drivers.batch import Batch, finite_field
 Tree = TypeVar("Tree")
 
 
-def to_rows(batch: Batch, decoder: Decoder | None = None, use_odds: bool = False) -> Graph:
+class Needs(NamedTuple):
+    """What a `Graph` must carry for a decoder."""
+
+    odds: bool = False
+    layers: bool = False
+    edge_order: bool = False
+
+
+def needs_of(decoder: Decoder, use_odds: bool = False) -> Needs:
+    return Needs(use_odds, decoder._core()._is_layered, decoder._core()._uses_edge_order())
+
+
+def to_rows(batch: Batch, needs: Needs = Needs()) -> Graph:  # noqa: B008
     """A flat batch as a `Graph` with frames first. A shared wiring has a first axis of 1."""
     code = batch.code
     theta = sort(finite_field(batch.llr), code._bit_order)
@@ -28,22 +40,23 @@ def to_rows(batch: Batch, decoder: Decoder | None = None, use_odds: bool = False
         parity = jnp.where(batch.syndrome != 0, -strength, strength)
 
     def wire(code: Code) -> Wiring:
-        core = None if decoder is None else decoder._core()
         return Wiring(
             code._bit_groups,
             code._check_groups,
             code._edge_bits,
             code._bit_edges,
-            edge_order(code) if core is not None and core._uses_edge_order() else None,
-            lay_out(code) if core is not None and core._is_layered and code.num_edges else None,
+            edge_order(code) if needs.edge_order else None,
+            lay_out(code) if needs.layers and code.num_edges else None,
         )
 
     return Graph(
         theta,
-        jax.tree.map(lambda leaf: leaf[None], wire(code)) if batch.has_one_code else jax.vmap(wire)(code),
+        jax.tree.map(lambda leaf: leaf[None], wire(code))
+        if batch.has_one_code
+        else jax.vmap(wire)(code),
         None if parity is None else sort(parity, code._check_order),
-        Ratio(jnp.exp(-2 * theta)) if use_odds else None,
-        use_odds,
+        Ratio(jnp.exp(-2 * theta)) if needs.odds else None,
+        needs.odds,
         batch.check_llr is not None,
     )
 
@@ -104,7 +117,9 @@ def unsort(values: Array, order: Array | None) -> Array:
         return values
     if order.ndim > 1:
         return jax.vmap(unsort)(values, order)
-    return sort(values, jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype)))
+    return sort(
+        values, jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+    )
 
 
 def plain_fields(decoder: Decoder, graph: Graph, state: Any) -> Fields:

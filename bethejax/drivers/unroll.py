@@ -76,14 +76,15 @@ def unroll(
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _unroll(decoder: Decoder, batch: Batch, use_odds: bool, options: tuple[Any, ...]) -> Trace:
-    def rows(decoder: Decoder, batch: Batch) -> Graph:
-        return tiles.to_rows(batch, decoder, use_odds)
+    needs = tiles.needs_of(decoder, use_odds)
 
-    def smooth_rows(decoder: Decoder, batch: Batch) -> Graph:
+    def rows(batch: Batch) -> Graph:
+        return tiles.to_rows(batch, needs)
+
+    def smooth_rows(batch: Batch) -> Graph:
         # The derivative of a bit's odds can overflow, so under autodiff bits keep plain fields.
         # A layered schedule works on the bits all the time, and so does without odds.
-        graph = tiles.to_rows(batch, decoder, use_odds and not decoder._core()._is_layered)
-        return graph._with(_odds=None)
+        return tiles.to_rows(batch, needs._replace(odds=not needs.layers))._with(_odds=None)
 
     run: Any = functools.partial(_unroll_flat, rows, *options)
     if use_odds:
@@ -110,7 +111,7 @@ def _jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) ->
 
 
 def _unroll_flat(
-    make_rows: Callable[[Decoder, Batch], Graph],
+    make_rows: Callable[[Batch], Graph],
     steps: int,
     diagnostics: bool,
     last_only: bool,
@@ -145,7 +146,7 @@ def _unroll_flat(
         return Trace(fields=tiles.plain_fields(decoder, graph, state), **records)
 
     lanes = make_plan(tiling, batch.code.num_edges).lanes
-    trace = tiles.map_tiles(one_tile, lanes, make_rows(decoder, batch))
+    trace = tiles.map_tiles(one_tile, lanes, make_rows(batch))
     trace = trace._with(
         llr=tiles.unsort(trace.llr, batch.code._bit_order),
         fields=tiles.unsort_fields(trace.fields, batch.code),

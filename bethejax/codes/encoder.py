@@ -1,0 +1,115 @@
+"""Systematic encoding."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from bethejax.codes import gf2
+from bethejax.codes.code import Code, edge_checks
+from bethejax.codes.triangular import triangulate
+from bethejax.pytree import Frozen, static
+from bethejax.rows import binary_rows
+
+
+class Encoder(Frozen):
+    """A systematic encoder for any code, rank-deficient or not. Its methods work under `jit`.
+
+    Attributes:
+        positions: where the information bits sit in a codeword. They are the first ones whenever
+            the last `num_checks` columns are independent.
+
+    >>> encoder = bj.Encoder.from_code(bj.hamming(3))
+    >>> codeword = encoder.encode(jnp.array([1, 0, 1, 1]))
+    >>> encoder.extract(codeword).tolist()
+    [1, 0, 1, 1]
+    """
+
+    positions: Array
+    num_bits: int = static()
+    _dense_bits: Array
+    _dense_masks: Array
+    _inflow: Array  # (target, source): sparse parity bits take these known bits, all at once
+    _chain: Array  # and then, in this order, each other
+
+    @classmethod
+    def from_code(cls, code: Code) -> Self:
+        """Eliminate the matrix, sparsely as far as that goes."""
+        matrix = code.to_matrix()
+        plan = triangulate(matrix)
+        entries = matrix[plan.sparse_rows].tocoo()
+        pairs = np.stack([plan.sparse_bits[entries.row], entries.col], 1)
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+        is_chained = np.isin(pairs[:, 1], plan.sparse_bits)
+
+        def indices(values: np.ndarray) -> Array:
+            return jnp.asarray(values.astype(np.int32))
+
+        return cls(
+            indices(plan.information),
+            code.num_bits,
+            indices(plan.dense_bits),
+            jnp.asarray(plan.dense_masks.view("<u4")),
+            indices(pairs[~is_chained]),
+            indices(pairs[is_chained]),
+        )
+
+    @property
+    def dimension(self) -> int:
+        """The number of information bits."""
+        return len(self.positions)
+
+    def encode(self, information: ArrayLike) -> Array:
+        """Map (..., dimension) to codewords (..., num_bits), int8."""
+        return _encode(
+            self, binary_rows("information", information, self.dimension, "information bits")
+        )
+
+    def extract(self, codeword: ArrayLike) -> Array:
+        """The information bits of (..., num_bits)."""
+        return jnp.asarray(binary_rows("codeword", codeword, self.num_bits, "bits"))[
+            ..., self.positions
+        ]
+
+
+@jax.jit
+def _encode(encoder: Encoder, information: Array) -> Array:
+    shape = information.shape[:-1]
+    num_frames, num_words = int(np.prod(shape)), encoder._dense_masks.shape[1]
+    bits = jnp.zeros((32 * num_words, num_frames), jnp.uint32)
+    bits = bits.at[encoder.positions].set(
+        information.reshape(num_frames, encoder.dimension).T.astype(jnp.uint32)
+    )
+
+    shifted = (
+        bits.reshape(num_words, 32, num_frames) << np.arange(32, dtype=np.uint32)[None, :, None]
+    )
+
+    def mix(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return total ^ (pair[0][:, None] & pair[1][None]), None
+
+    mixed = jnp.zeros((len(encoder._dense_bits), num_frames), jnp.uint32)
+    mixed, _ = lax.scan(mix, mixed, (encoder._dense_masks.T, shifted.sum(1, dtype=jnp.uint32)))
+    bits = bits.at[encoder._dense_bits].set(lax.population_count(mixed))
+
+    # Sums are reduced modulo 2 at the end; overflow keeps their parity.
+    def follow(bits: Array, pair: Array) -> tuple[Array, None]:
+        return bits.at[pair[0]].add(bits[pair[1]], mode="promise_in_bounds"), None
+
+    bits = bits.at[encoder._inflow[:, 0]].add(bits[encoder._inflow[:, 1]])
+    bits, _ = lax.scan(follow, bits, encoder._chain)
+    return (bits[: encoder.num_bits] & 1).T.astype(jnp.int8).reshape(*shape, encoder.num_bits)
+
+
+def random_codeword(code: Code, key: Array) -> Array:
+    """A uniform codeword of a regular code that may be traced: random bits, with pivots mended."""
+    checks = jnp.asarray(edge_checks(code._check_groups))
+    guess = jax.random.bits(key, (code.num_bits,), jnp.uint32) & 1
+    unmet = jnp.zeros(code.num_checks, jnp.uint32).at[checks].add(guess[code._edge_bits]) & 1
+    matrix, pivots = gf2.eliminate(
+        gf2.pack(checks, code._edge_bits, code.num_checks, code.num_bits, unmet)
+    )
+    return (guess.at[pivots].add(matrix[-1], mode="drop") & 1).astype(jnp.int8)

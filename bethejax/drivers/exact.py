@@ -1,0 +1,148 @@
+"""Exact decoding by enumeration: the oracle for small codes."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from bethejax.bethe.odds import CERTAIN
+from bethejax.codes import gf2
+from bethejax.codes.code import Code, edge_checks
+from bethejax.drivers import batch as batches
+from bethejax.drivers import tiles
+from bethejax.drivers.batch import Batch
+from bethejax.errors import InputError
+from bethejax.pytree import Frozen, is_traced
+
+MAX_FREE_BITS = 24
+_BLOCK_BITS = 10
+
+
+class Exact(Frozen):
+    """What `exact` returns.
+
+    Attributes:
+        llr: the exact posterior LLRs, whose signs are the MPM decisions; shape (..., num_bits).
+        codeword: the MAP codeword, int8, shape (..., num_bits).
+        log_partition: ln Z, with Z = Σ exp(Σ_l x_l llr_l / 2) over the codewords; shape (...).
+    """
+
+    llr: Array
+    codeword: Array
+    log_partition: Array
+
+
+def exact(
+    code: Code,
+    llr: ArrayLike,
+    *,
+    syndrome: ArrayLike | None = None,
+    check_llr: ArrayLike | None = None,
+) -> Exact:
+    """Sum over all codewords, of which there may be 2**24. Differentiable.
+
+    With soft checks, or a code that JAX is tracing, the sum is over all words instead, so the
+    limit is 24 bits. A syndrome that no word has gives ln Z = -inf and NaN LLRs.
+
+    >>> bj.exact(bj.hamming(3), jnp.array([3.0, -1, 3, 3, 3, 3, 3])).codeword.tolist()
+    [0, 0, 0, 0, 0, 0, 0]
+    """
+    batch = batches.make_batch(code, llr, syndrome, check_llr)
+    is_plain = check_llr is None and batch.has_one_code and not is_traced(code)
+    free_bits = max(code.num_bits - code.num_checks, 0) if is_plain else code.num_bits
+    if is_plain and free_bits <= MAX_FREE_BITS:
+        free_bits = code.dimension
+    if free_bits > MAX_FREE_BITS:
+        raise InputError(
+            f"the code is too large for exact: it would enumerate at least 2**{free_bits} words, "
+            f"and the limit is 2**{MAX_FREE_BITS}"
+        )
+    gf2.check_dense_size("exact", code.num_checks, code.num_bits)
+    return _exact(batch, free_bits, is_plain)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _exact(batch: Batch, free_bits: int, is_plain: bool) -> Exact:
+    shape, batch = batch.shape, batch.flat()
+    graph = tiles.to_rows(batch)
+    code = batch.code
+    checks = jnp.asarray(edge_checks(code._check_groups))
+    parity = graph._parity
+    if parity is None:
+        parity = jnp.full((len(graph.theta), code.num_checks), CERTAIN, graph.theta.dtype)
+
+    def one_frame(bits: Array, theta: Array, parity: Array) -> Exact:
+        matrix = jnp.zeros((len(theta), len(parity)), theta.dtype).at[bits, checks].set(1)
+        if is_plain:
+            origin, basis = _solutions(checks, bits, parity < 0, len(theta), free_bits)
+        else:
+            origin, basis = jnp.zeros(len(theta), bool), jnp.eye(free_bits, dtype=bool)
+        return _enumerate(origin, basis, matrix, theta, parity)
+
+    axes = (None if batch.has_one_code else 0, 0, 0)
+    result = jax.vmap(one_frame, axes)(code._edge_bits, graph.theta, parity)
+    is_infinite = jnp.isinf(batch.llr).any(-1) & (result.log_partition > CERTAIN / 2)
+    result = Exact(
+        tiles.unsort(result.llr, code._bit_order),
+        tiles.unsort(result.codeword, code._bit_order),
+        jnp.where(is_infinite, jnp.inf, result.log_partition),
+    )
+    return batches.unflatten(batches.blank_invalid(result, batch.is_valid()), shape)
+
+
+def _solutions(
+    checks: Array, bits: Array, syndrome: Array, size: int, dimension: int
+) -> tuple[Array, Array]:
+    """One word with the syndrome, if there is any, and a basis of the code."""
+    matrix, pivots = gf2.eliminate(gf2.pack(checks, bits, len(syndrome), size, syndrome))
+    origin = jnp.zeros(size, bool).at[pivots].set(matrix[-1] == 1, mode="drop")
+    (free,) = jnp.nonzero(jnp.ones(size, bool).at[pivots].set(False, mode="drop"), size=dimension)
+    basis = jax.nn.one_hot(free, size, dtype=bool)
+    return origin, basis.at[:, pivots].set(gf2.columns_of(matrix, free), mode="drop")
+
+
+def _enumerate(origin: Array, basis: Array, matrix: Array, theta: Array, parity: Array) -> Exact:
+    """Sum over origin + span(basis), block by block.
+
+    Weights are counted down from the channel's own decisions, so a certain bit costs no digits.
+    """
+    dtype = theta.dtype
+    low = min(len(basis), _BLOCK_BITS)
+    is_hard = jnp.abs(parity) >= CERTAIN
+    soft = jnp.where(is_hard, 0, parity)
+    never = -1e37
+
+    def times(left: Any, right: Array) -> Array:
+        return jnp.dot(left.astype(dtype), right.astype(dtype), precision="highest")
+
+    def loss(flags: Array, field: Array) -> Array:
+        return 2 * times(flags != (field < 0)[None], jnp.where(field < 0, -field, field))
+
+    @jax.checkpoint
+    def add_block(carry: Any, block: Array) -> tuple[Any, None]:
+        sums, best, best_weight = carry
+        numbers = (block << low) + np.arange(2**low, dtype=np.int32)
+        digits = numbers[:, None] >> np.arange(len(basis), dtype=np.int32)[None] & 1
+        words = (times(digits, basis) % 2 == 1) ^ origin[None]
+        is_odd = times(words, matrix) % 2 == 1
+        is_allowed = ~(is_hard[None] & (is_odd != (parity < 0)[None])).any(1)
+        weight = jnp.where(is_allowed, -loss(words, theta) - loss(is_odd, soft), never)
+        by_value = jnp.where(jnp.stack([~words, words]), weight[None, :, None], never)
+        sums = jnp.logaddexp(sums, jax.nn.logsumexp(by_value, 1))
+        best = jnp.where(weight.max() > best_weight, words[weight.argmax()], best)
+        return (sums, best, jnp.maximum(weight.max(), best_weight)), None
+
+    start = jnp.full((2, len(theta)), never, dtype), origin, jnp.asarray(never, dtype)
+    blocks = jnp.arange(2 ** (len(basis) - low), dtype=jnp.int32)
+    ((zero, one), best, best_weight), _ = lax.scan(add_block, start, blocks)
+    top = sum(jnp.where(field < 0, -field, field).sum() for field in (theta, soft))
+    llr = jnp.where(
+        jnp.abs(zero - one) < -never / 2, zero - one, jnp.where(zero > one, np.inf, -np.inf)
+    )
+    exists = best_weight > never
+    log_partition = jnp.where(exists, top + jnp.logaddexp(zero[0], one[0]), -np.inf)
+    return Exact(jnp.where(exists, llr, np.nan), best.astype(jnp.int8), log_partition)
