@@ -1,0 +1,149 @@
+"""Lines of numbers: separators, decimal commas, comments and titles, in one place."""
+
+import csv
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from bethejax.errors import FormatError
+from bethejax.files.raw import PathLike
+
+_COMMENT = re.compile(r"#|%|//")
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "[": " ", "]": " ", "\u200b": None})
+
+
+class Line(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+def split_lines(lines: list[str], whole_numbers: bool = False) -> list[Line]:
+    """The cells of each line that holds anything, with decimal commas turned into points.
+
+    In a file of `whole_numbers` a comma separates, unless it stands in "1,0" between other
+    separators.
+    """
+    kept = []
+    for number, line in enumerate(lines, 1):
+        text = _COMMENT.split(line, 1)[0] if not line.lstrip().startswith("#N") else line
+        text = text.translate(_TYPOGRAPHY).strip(" \xa0")
+        if text.strip(',;|"\t '):
+            kept.append((number, text))
+    sample = kept[len(kept) // 2][1].strip() if kept else ""
+    if len(kept) == 2:
+        sample = kept[-1][1].strip()
+    body = re.sub(r'"[^"]*"', "0", sample)
+    if ";" in body.rstrip(";") or (body.endswith(";") and " " not in body and "," not in body):
+        separator = ";"
+    elif "|" in body:
+        separator = "|"
+    elif re.search(r",\s|\s,|,$", body) or ("," in body and len(body.split()) == 1):
+        separator = ","
+    else:
+        separator = "\t" if "\t\t" in body and not whole_numbers else None
+    return [Line(number, _cells(text, separator)) for number, text in kept]
+
+
+def _cells(text: str, separator: str | None) -> list[str]:
+    if separator is None or separator not in text:
+        cells = text.rstrip("; \t").split() if separator != "," or '"' not in text else [text]
+    elif '"' in text and len(text) < csv.field_size_limit() and "\0" not in text:
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = text.rstrip(";").split(separator)
+    cells = [cell.strip().strip("\"'").strip().replace(",", ".") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` spells a float."""
+    try:
+        float(cell)
+    except ValueError:
+        return False
+    return "_" not in cell
+
+
+def drop_titles(lines: list[Line], is_table: bool) -> list[Line]:
+    """Skip leading lines of words. In a table, a first row with a typing slip is not a title."""
+    for at, line in enumerate(lines):
+        numbers = [is_number(cell) for cell in line.cells]
+        has_words = any(
+            re.search(r"[^\W\d_]{2}", cell) for cell in line.cells if not is_number(cell)
+        )
+        is_ragged = at + 1 < len(lines) and len(numbers) != len(lines[-1].cells)
+        is_title = not any(numbers) or (has_words and is_ragged) or not is_table
+        if all(numbers) or not is_title:
+            return lines[at:]
+    return []
+
+
+def numbers(path: PathLike, line: Line) -> np.ndarray:
+    """A line as floats."""
+    try:
+        if not any("_" in cell for cell in line.cells):
+            return np.array(line.cells, float)
+    except ValueError:
+        pass
+    at, cell = next((at, cell) for at, cell in enumerate(line.cells, 1) if not is_number(cell))
+    cause = f"entry {at} is {cell[:30]!r}, not a number" if cell else f"entry {at} is empty"
+    raise FormatError(path, cause, line.number)
+
+
+def integers(path: PathLike, line: Line) -> list[int]:
+    """A line as whole numbers, which may be written like 1.0."""
+    values = numbers(path, line).tolist()
+    for value in values:
+        if not value.is_integer():
+            raise FormatError(path, f"{value} is not a whole number", line.number)
+    return [int(value) for value in values]
+
+
+def table(path: PathLike, lines: list[Line]) -> np.ndarray:
+    """Lines of equal length as a 2-D array."""
+    if not lines:
+        raise FormatError(path, "the file holds no numbers")
+    rows = [numbers(path, line) for line in lines]
+    for line, row in zip(lines, rows, strict=True):
+        if len(row) != len(rows[0]):
+            cause = f"{len(row)} entries, but line {lines[0].number} has {len(rows[0])}"
+            raise FormatError(path, cause, line.number)
+    return np.stack(rows)
+
+
+class Cursor:
+    """Reads the lines of a structured format in turn."""
+
+    def __init__(self, path: PathLike, lines: list[Line]) -> None:
+        self.path, self.lines, self.at = path, lines, 0
+
+    def has_more(self) -> bool:
+        return self.at < len(self.lines)
+
+    def peek(self) -> list[int]:
+        return integers(self.path, self.lines[self.at]) if self.has_more() else []
+
+    def read(self, what: str, length: int | None = None) -> list[int]:
+        if not self.has_more():
+            raise self.error(f"the file is truncated: it ends before {what}")
+        values = self.peek()
+        self.at += 1
+        if length is not None and len(values) != length:
+            raise self.error(f"expected {what} ({length} numbers), found {len(values)} numbers")
+        return values
+
+    @property
+    def line(self) -> int:
+        """The number of the line read last."""
+        return self.lines[self.at - 1].number if self.at else 1
+
+    def error(self, cause: str) -> FormatError:
+        return FormatError(self.path, cause, self.line)
+
+    def finish(self) -> None:
+        if self.has_more():
+            self.at += 1
+            raise self.error("unexpected data after the end of the matrix")

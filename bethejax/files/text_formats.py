@@ -1,0 +1,212 @@
+"""The text formats for matrices: alist, QC, Matrix Market and dense."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from bethejax.codes.algebraic import quasi_cyclic
+from bethejax.codes.code import Code, check_size
+from bethejax.errors import FormatError, InputError
+from bethejax.files.tables import Cursor, Line, table
+
+MAX_DENSE_ENTRIES = 2**28
+
+
+def _check_header(cursor: Cursor, *sizes: int) -> None:
+    try:
+        check_size(*sizes)
+    except InputError as error:
+        raise cursor.error(str(error)) from None
+
+
+def _from_pairs(pairs: Iterable[tuple[int, int]], shape: tuple[int, int]) -> Code:
+    checks, bits = np.array(list(pairs), int).reshape(-1, 2).T - 1
+    return Code.from_matrix(
+        scipy.sparse.coo_array((np.ones(len(bits)), (checks, bits)), shape=shape)
+    )
+
+
+def _text(rows: Iterable[Iterable[Any]], separator: str = " ") -> str:
+    return "".join(separator.join(map(str, row)) + "\n" for row in rows)
+
+
+def read_alist(cursor: Cursor) -> Code:
+    num_bits, num_checks = cursor.read("the numbers of bits and checks", 2)
+    _check_header(cursor, num_checks, num_bits)
+    largest = cursor.read("the largest bit and check degrees", 2)
+
+    def degrees(kind: str, count: int, most: int) -> list[int]:
+        values: list[int] = []
+        while len(values) < count:
+            values += cursor.read(f"all {count} {kind} degrees")
+        if len(values) > count:
+            raise cursor.error(f"expected {count} {kind} degrees, found {len(values)}")
+        if min(values) < 0 or max(values) > most:
+            raise cursor.error(f"{kind} degrees must be from 0 to the stated largest, {most}")
+        _check_header(cursor, num_checks, num_bits, sum(values))
+        return values
+
+    def half(kind: str, degrees: list[int], limit: int) -> dict[tuple[int, int], int]:
+        """The line on which each (node, neighbour) stands."""
+        entries = {}
+        for node, degree in enumerate(degrees, 1):
+            if degree == 0 and (any(cursor.peek()) or not cursor.has_more()):
+                continue  # without padding its line is blank
+            row = [index for index in cursor.read(f"the list of {kind} {node}") if index]
+            for index in row:
+                if not 1 <= index <= limit:
+                    raise cursor.error(f"index {index} is out of range: it must be 1 to {limit}")
+                if (node, index) in entries:
+                    raise cursor.error(f"index {index} is repeated in the list of {kind} {node}")
+                entries[node, index] = cursor.line
+            if len(row) != degree:
+                raise cursor.error(
+                    f"{kind} {node} lists {len(row)} indices from 1 up, but its degree is {degree}"
+                    + ("" if cursor.has_more() else "; the file may be truncated")
+                )
+        return entries
+
+    bit_degrees = degrees("bit", num_bits, largest[0])
+    check_degrees = degrees("check", num_checks, largest[1])
+    by_bit, by_check = half("bit", bit_degrees, num_checks), half("check", check_degrees, num_bits)
+    cursor.finish()
+    for own, other, kinds in (
+        (by_check, by_bit, ("check", "bit")),
+        (by_bit, by_check, ("bit", "check")),
+    ):
+        for (node, index), line in own.items():
+            if (index, node) not in other:
+                cause = f"{kinds[0]} {node} lists {kinds[1]} {index}, but not the other way round"
+                raise FormatError(cursor.path, f"the halves disagree: {cause}", line)
+    return _from_pairs(by_check, (num_checks, num_bits))
+
+
+def write_alist(code: Code) -> str:
+    matrix = code.to_matrix()
+    halves = [np.split(half.indices + 1, half.indptr[1:-1]) for half in (matrix.tocsc(), matrix)]
+    degrees = [[len(row) for row in half] for half in halves]
+    largest = [max(half) for half in degrees]
+    lists = (
+        row.tolist() + [0] * (max(most, 1) - len(row))
+        for half, most in zip(halves, largest, strict=True)
+        for row in half
+    )
+    return _text([matrix.shape[::-1], largest, *degrees]) + _text(lists)
+
+
+def read_qc(cursor: Cursor) -> Code:
+    columns, rows, size = cursor.read("block columns, block rows and block size", 3)
+    if min(columns, rows, size) < 1:
+        raise cursor.error("block columns, block rows and block size must be positive")
+    _check_header(cursor, rows * size, columns * size)
+    shifts = []
+    for row in range(rows):
+        shifts.append(cursor.read(f"block row {row + 1}", columns))
+        if min(shifts[-1]) < -1 or max(shifts[-1]) >= size:
+            raise cursor.error(f"a shift is out of range: it must be -1 to {size - 1}")
+    _check_header(cursor, rows * size, columns * size, int((np.array(shifts) >= 0).sum()) * size)
+    is_sent = cursor.read("the puncturing line", columns) if cursor.has_more() else [1]
+    if not set(is_sent) <= {0, 1} or not any(is_sent):
+        raise cursor.error("the puncturing line needs 1 for sent blocks and 0 for punctured ones")
+    cursor.finish()
+    return quasi_cyclic(shifts, size).puncture(np.flatnonzero(np.repeat(is_sent, size) == 0))
+
+
+def write_qc(code: Code) -> str:
+    """With the largest blocks that fit. Blocks of size 1 fit any matrix."""
+    entries = code.to_matrix().tocoo()
+    is_sent = ~np.isin(np.arange(code.num_bits), code.punctured)
+    common = math.gcd(*entries.shape)
+    for size in (size for size in range(common, 0, -1) if common % size == 0):
+        rows, columns = code.num_checks // size, code.num_bits // size
+        check_dense_size(rows, columns)
+        blocks, shifts = (
+            (entries.row // size, entries.col // size),
+            (entries.col - entries.row) % size,
+        )
+        base = np.full((rows, columns), -1, np.int32)
+        base[blocks] = shifts
+        sent = is_sent.reshape(columns, size)
+        is_full = (base >= 0).sum() * size == entries.nnz
+        if is_full and (base[blocks] == shifts).all() and (sent == sent[:, :1]).all():
+            break
+    pattern = [] if is_sent.all() else [[], sent[:, 0].astype(int).tolist()]
+    return _text([[columns, rows, size], [], *base.tolist(), *pattern])
+
+
+def read_matrix_market(cursor: Cursor, banner: str) -> Code:
+    words = re.fullmatch(
+        r"\W*matrixmarket\W+matrix\W+(coordinate|array)\W+(pattern|integer|real|double|"
+        r"unsigned-integer)\W+(general|symmetric)\W*",
+        banner.lower(),
+    )
+    if words is None:
+        raise cursor.error("expected a Matrix Market banner for a real, integer or pattern matrix")
+    is_sparse, is_symmetric = words[1] == "coordinate", words[3] == "symmetric"
+    height, width, *count = cursor.read("the size line", 2 + is_sparse)
+    _check_header(cursor, height, width, *count)
+    if is_symmetric and height != width:
+        raise cursor.error("a symmetric matrix must be square")
+
+    def entries() -> Iterable[list[int]]:
+        if is_sparse:
+            for entry in range(1, count[0] + 1):
+                yield [*cursor.read(f"entry {entry}", 2 if words[2] == "pattern" else 3), 1][:3]
+            return
+        for bit in range(1, width + 1):
+            for check in range(bit if is_symmetric else 1, height + 1):
+                yield [check, bit, *cursor.read(f"the entry at ({check}, {bit})", 1)]
+
+    values = {}
+    for check, bit, value in entries():
+        if not (1 <= check <= height and 1 <= bit <= width):
+            raise cursor.error(f"index ({check}, {bit}) is out of range for {height} by {width}")
+        if (check, bit) in values:
+            raise cursor.error(f"the entry at ({check}, {bit}) is repeated")
+        if value not in (0, 1):
+            raise cursor.error(f"the matrix must be binary, but holds {value}")
+        values[check, bit] = value
+        if is_symmetric:
+            values[bit, check] = value
+    cursor.finish()
+    return _from_pairs((pair for pair, value in values.items() if value), (height, width))
+
+
+def write_matrix_market(code: Code) -> str:
+    entries = code.to_matrix().tocoo()
+    rows = np.stack([entries.row + 1, entries.col + 1, entries.data], 1).tolist()
+    banner = "%%MatrixMarket matrix coordinate integer general\n"
+    return banner + _text([[*entries.shape, entries.nnz], *rows])
+
+
+def read_dense(cursor: Cursor) -> Code:
+    lines = cursor.lines
+    if all(len(line.cells) == 1 and re.fullmatch("[01]+", line.cells[0]) for line in lines):
+        lines = [Line(line.number, list(line.cells[0])) for line in lines]
+    matrix = table(cursor.path, lines)
+    for row, column in np.argwhere((matrix != 0) & (matrix != 1))[:1]:
+        cause = f"the matrix must be binary, but entry {column + 1} is {matrix[row, column]:g}"
+        raise FormatError(cursor.path, cause, lines[row].number)
+    return Code.from_matrix(matrix)
+
+
+def write_dense(code: Code, separator: str) -> str:
+    return _text((row.tolist() for row in dense(code)), separator)
+
+
+def dense(code: Code) -> np.ndarray:
+    """The whole matrix, if that is of a sane size."""
+    check_dense_size(code.num_checks, code.num_bits)
+    return code.to_matrix().astype(np.uint8).toarray()
+
+
+def check_dense_size(rows: int, columns: int) -> None:
+    if rows * columns > MAX_DENSE_ENTRIES:
+        raise InputError(
+            f"this format would store {rows:,} by {columns:,} entries, beyond the limit of "
+            f"{MAX_DENSE_ENTRIES:,}: use alist, mtx or npz"
+        )
