@@ -1,0 +1,93 @@
+"""Channels. Each is a function (key, bits, noise) -> LLRs; the Gaussian ones are differentiable.
+
+Symbols have unit energy, bit 0 is sent as +1, and sigma is the noise in each real dimension.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from bethejax.errors import InputError
+from bethejax.pytree import is_traced
+
+Channel = Callable[[Array, Array, Any], Array]
+
+
+def noise_sigma(ebn0_db: ArrayLike, rate: float = 1.0, bits_per_symbol: int = 1) -> Any:
+    """The sigma for an Eb/N0 in dB. With the defaults, the first argument is Es/N0.
+
+    >>> float(bj.noise_sigma(0.0, rate=0.5))
+    1.0
+    """
+    if not is_traced(rate) and not 0 < rate < np.inf:
+        raise InputError(f"Eb/N0 needs a positive rate, and this one is {rate:g}")
+    level: Any = np.asarray(ebn0_db, float) if isinstance(ebn0_db, list | tuple) else ebn0_db
+    return (2 * rate * bits_per_symbol) ** -0.5 * 10 ** (-level / 20)
+
+
+def awgn(key: Array, bits: ArrayLike, sigma: ArrayLike) -> Array:
+    """BPSK over additive white Gaussian noise.
+
+    >>> bj.awgn(jax.random.key(0), jnp.zeros((3, 8)), sigma=0.8).shape
+    (3, 8)
+    """
+    spins, sigma = _spins(bits, checked_sigma(sigma))
+    return 2 * (spins / sigma + jax.random.normal(key, spins.shape, spins.dtype)) / sigma
+
+
+def rayleigh(key: Array, bits: ArrayLike, sigma: ArrayLike) -> Array:
+    """BPSK with a new Rayleigh gain of unit power for each bit, known to the receiver."""
+    spins, sigma = _spins(bits, checked_sigma(sigma))
+    gain_key, noise_key = jax.random.split(key)
+    power = jax.random.exponential(gain_key, spins.shape, spins.dtype)
+    noise = jax.random.normal(noise_key, spins.shape, spins.dtype)
+    return 2 * (power * spins / sigma + jnp.sqrt(power) * noise) / sigma
+
+
+def bsc(key: Array, bits: ArrayLike, probability: ArrayLike) -> Array:
+    """The binary symmetric channel: each bit is flipped with this probability."""
+    spins, probability = _spins(bits, checked_probability(probability))
+    is_flipped = jax.random.bernoulli(key, probability, spins.shape, mode="high")
+    return jnp.where(is_flipped, -spins, spins) * jnp.log((1 - probability) / probability)
+
+
+def bec(key: Array, bits: ArrayLike, probability: ArrayLike) -> Array:
+    """The binary erasure channel: an LLR of 0 with this probability, and otherwise infinite."""
+    spins, probability = _spins(bits, checked_probability(probability))
+    return jnp.where(
+        jax.random.bernoulli(key, probability, spins.shape, mode="high"), 0, spins * np.inf
+    )
+
+
+def checked_sigma(sigma: Any) -> Any:
+    if not is_traced(sigma) and not np.all((np.asarray(sigma) > 0) & np.isfinite(sigma)):
+        raise InputError(f"sigma must be positive and finite, not {sigma}")
+    return sigma
+
+
+def checked_probability(probability: Any) -> Any:
+    if not is_traced(probability) and not np.all(np.abs(np.asarray(probability) - 0.5) <= 0.5):
+        raise InputError(f"a probability must be from 0 to 1, not {probability}")
+    return probability
+
+
+def checked_bits(bits: Any) -> Array:
+    if not is_traced(bits) and not np.isin(np.asarray(bits), (0, 1)).all():
+        raise InputError("bits must be binary: only 0 and 1")
+    return jnp.asarray(bits)
+
+
+def as_noise(noise: Any) -> Array:
+    """The noise level as a float array, whose dtype the LLRs follow."""
+    return jnp.asarray(noise, jnp.result_type(noise, 1.0))
+
+
+def _spins(bits: Any, noise: Any) -> tuple[Array, Array]:
+    noise = as_noise(noise)
+    spins, noise = jnp.broadcast_arrays(1 - 2 * checked_bits(bits).astype(noise.dtype), noise)
+    return spins, noise
