@@ -1,0 +1,20 @@
+"""Decode LDPC codes by minimising the Bethe free energy, in JAX."""
+
+import importlib as _importlib
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if _typing.TYPE_CHECKING:
+    from bethejax._api import *  # noqa: F403
+else:
+    # Names load on first use, so that `bethejax --help` does not wait for JAX.
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("bethejax._api")
+            if name == "__all__" or name in api.__all__:
+                return getattr(api, name)
+        raise AttributeError(f"module 'bethejax' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

@@ -1,0 +1,110 @@
+"""The public names. Everything that is not listed here may change between releases."""
+
+from bethejax.autodiff.check import GradientCheck, check_gradient
+from bethejax.autodiff.hessian import hessian_eigenvalues
+from bethejax.autodiff.response import covariance, log_partition
+from bethejax.autodiff.training import train
+from bethejax.bethe.graph import Fields, Graph
+from bethejax.codes.algebraic import array_code, bch, hamming, quasi_cyclic, tanner
+from bethejax.codes.code import Code
+from bethejax.codes.cycles import four_cycles, girth
+from bethejax.codes.encoder import Encoder
+from bethejax.codes.gallager import GallagerEnsemble, gallager
+from bethejax.codes.grown import peg, regular
+from bethejax.codes.spin_models import ising
+from bethejax.decoders.bowman_levin import BL
+from bethejax.decoders.bp import BP
+from bethejax.decoders.cccp import CCCP
+from bethejax.decoders.contract import Decoder
+from bethejax.decoders.optimizers import scale_by_fisher
+from bethejax.decoders.osd import OSD
+from bethejax.decoders.presets import preset
+from bethejax.drivers.decode import Decoded, decode
+from bethejax.drivers.energies import free_energy, lagrangian
+from bethejax.drivers.exact import Exact, exact
+from bethejax.drivers.fixed_point import FixedPoint, fixed_point
+from bethejax.drivers.tiling import Tiling
+from bethejax.drivers.unroll import Trace, unroll
+from bethejax.errors import FormatError, InputError
+from bethejax.experiments.plots import (
+    plot_error_rates,
+    plot_free_energy,
+    plot_matrix,
+    plot_steps,
+    plot_tanner_graph,
+)
+from bethejax.files.code_files import load_code, save_code
+from bethejax.files.decoder_files import load_decoder, save_decoder
+from bethejax.pytree import static
+from bethejax.simulation.channels import awgn, bec, bsc, noise_sigma, rayleigh
+from bethejax.simulation.modulation import QAM
+from bethejax.simulation.results import Point, Results, compare
+from bethejax.simulation.store import load_results
+from bethejax.simulation.sweep import SweepInterrupted, sweep
+
+__all__ = [
+    "BL",
+    "BP",
+    "CCCP",
+    "OSD",
+    "QAM",
+    "Code",
+    "Decoded",
+    "Decoder",
+    "Encoder",
+    "Exact",
+    "Fields",
+    "FixedPoint",
+    "FormatError",
+    "GallagerEnsemble",
+    "GradientCheck",
+    "Graph",
+    "InputError",
+    "Point",
+    "Results",
+    "SweepInterrupted",
+    "Tiling",
+    "Trace",
+    "array_code",
+    "awgn",
+    "bch",
+    "bec",
+    "bsc",
+    "check_gradient",
+    "compare",
+    "covariance",
+    "decode",
+    "exact",
+    "fixed_point",
+    "four_cycles",
+    "free_energy",
+    "gallager",
+    "girth",
+    "hamming",
+    "hessian_eigenvalues",
+    "ising",
+    "lagrangian",
+    "load_code",
+    "load_decoder",
+    "load_results",
+    "log_partition",
+    "noise_sigma",
+    "peg",
+    "plot_error_rates",
+    "plot_free_energy",
+    "plot_matrix",
+    "plot_steps",
+    "plot_tanner_graph",
+    "preset",
+    "quasi_cyclic",
+    "rayleigh",
+    "regular",
+    "save_code",
+    "save_decoder",
+    "scale_by_fisher",
+    "static",
+    "sweep",
+    "tanner",
+    "train",
+    "unroll",
+]

@@ -1,0 +1,128 @@
+"""The lowest eigenvalues of the Bethe Hessian, without forming it."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from bethejax.bethe import arrays
+from bethejax.bethe.energy import check_means
+from bethejax.bethe.graph import Fields, Graph
+from bethejax.bethe.spins import fisher
+from bethejax.codes.code import Code
+from bethejax.drivers import batch as batches
+from bethejax.drivers.energies import evaluate
+from bethejax.errors import InputError, whole_number
+
+_MAX_ROUNDS = 1000
+
+
+def hessian_eigenvalues(
+    code: Code,
+    llr: ArrayLike,
+    fields: Fields,
+    count: int = 1,
+    *,
+    syndrome: ArrayLike | None = None,
+    check_llr: ArrayLike | None = None,
+) -> Array:
+    """The `count` smallest eigenvalues of ∂²F/∂m∂m at a fixed point, rising; shape (..., count).
+
+    F is taken as a function of the means m, with the checks' beliefs kept consistent. All positive
+    is a minimum, and a negative one is a saddle. On a tree the Hessian is the inverse of the
+    covariance. NaN if the eigensolver does not converge; use float64 for LLRs above about 8.
+
+    >>> code, llr = bj.Code.from_matrix([[1, 1, 1]]), jnp.zeros(3)
+    >>> fields = bj.fixed_point(bj.BP(), code, llr).fields
+    >>> bj.hessian_eigenvalues(code, llr, fields).round(3).tolist()
+    [1.0]
+    """
+    batch = batches.make_batch(code, llr, syndrome, check_llr)
+    count = whole_number("count", count, most=code.num_bits)
+    if check_llr is None and {1, 2} & set(dict(code._check_groups)):
+        raise InputError("a hard check of degree 1 or 2 pins its bits, so the Hessian is infinite")
+    return evaluate(_for_tile(count), batch, fields)
+
+
+@functools.cache
+def _for_tile(count: int) -> Callable[[Graph, Fields], Array]:
+    def eigenvalues(graph: Graph, fields: Fields) -> Array:
+        blocks = _inverse_covariances(graph, fields.edge)
+        own = (graph.bit_degrees - 1) / fisher(fields.bit)
+        groups = graph._wiring.check_groups
+        bits = jnp.broadcast_to(graph._wiring.edge_bits, fields.edge.shape)
+        slots = [index for index in arrays.split_edges(bits, groups) if len(index)]
+        return jax.vmap(functools.partial(_lowest, count), -1, -1)(own, blocks, slots)
+
+    return eigenvalues
+
+
+def _inverse_covariances(graph: Graph, edge: Array) -> list[Array]:
+    """For each degree, the inverse covariance of each check's spins: [check, slot, slot, frame]."""
+    groups = graph._wiring.check_groups
+    slot_of = np.concatenate([np.arange(degree).repeat(count) for degree, count in groups])
+    _, respond = jax.linearize(functools.partial(check_means, graph), edge)
+    nudges = (np.arange(groups[-1][0])[:, None] == slot_of).astype(edge.dtype)
+    responses = jax.vmap(
+        lambda nudge: arrays.split_edges(respond(nudge[:, None] + 0 * edge), groups)
+    )(nudges)
+    covariances = (
+        block[:degree].transpose(3, 2, 0, 1)
+        for block, (degree, _) in zip(responses, groups, strict=True)
+        if degree
+    )
+    return [jnp.moveaxis(jnp.linalg.inv(block), 0, -1) for block in covariances]
+
+
+def _lowest(count: int, own: Array, blocks: list[Array], slots: list[Array]) -> Array:
+    """LOBPCG on Σ_μ C_μ⁻¹ - diag(own). The diagonal spans many decades, so it preconditions."""
+    size, dtype = len(own), own.dtype
+    dot = functools.partial(jnp.dot, precision="highest")
+
+    def times(vectors: Array) -> Array:
+        product = -own[:, None] * vectors
+        for block, bits in zip(blocks, slots, strict=True):
+            product = product.at[bits].add(
+                jnp.einsum("cij,jcv->icv", block, vectors[bits], precision="highest")
+            )
+        return product
+
+    width = count + 4
+    if size <= 3 * width:
+        return jnp.linalg.eigvalsh(times(jnp.eye(size, dtype=dtype)))[:count]
+    scale = jnp.abs(own)
+    for block, bits in zip(blocks, slots, strict=True):
+        scale = scale.at[bits].add(jnp.einsum("cii->ic", block))
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        vectors, direction, residual, _, rounds = carry
+        basis = jnp.linalg.qr(jnp.hstack([vectors, residual / scale[:, None], direction]))[0]
+        images = times(basis)
+        values, turn = jnp.linalg.eigh(dot(basis.T, images))
+        values, turn = values[:width], turn[:, :width]
+        vectors = dot(basis, turn)
+        residual = dot(images, turn) - vectors * values[None]
+        return vectors, dot(basis[:, width:], turn[width:]), residual, values, rounds + 1
+
+    def is_settled(carry: tuple[Array, ...]) -> Array:
+        # An eigenvalue's error is of the order of its squared, preconditioned residual.
+        vectors, _, residual, _, rounds = carry
+        error = (residual**2 / scale[:, None]).sum(0) / (vectors**2 * scale[:, None]).sum(0)
+        return (rounds > 0) & (error[:count].max() <= 10 * jnp.finfo(dtype).eps)
+
+    vectors, direction, residual = jax.random.normal(jax.random.key(0), (3, size, width), dtype)
+    start = (
+        vectors / scale[:, None],
+        direction / scale[:, None],
+        residual,
+        jnp.zeros(width, dtype),
+        jnp.int32(0),
+    )
+    end = lax.while_loop(
+        lambda carry: ~is_settled(carry) & (carry[4] < _MAX_ROUNDS), improve, start
+    )
+    return jnp.where(is_settled(end), end[3][:count], np.nan)

@@ -1,0 +1,121 @@
+"""Fit a decoder's numbers on fresh channel noise."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from numpy.typing import ArrayLike
+
+from bethejax.codes.code import Code
+from bethejax.codes.gallager import GallagerEnsemble
+from bethejax.decoders.contract import RANGES, Decoder
+from bethejax.drivers.batch import check_decoder
+from bethejax.drivers.unroll import unroll
+from bethejax.errors import InputError, whole_number
+from bethejax.simulation.channels import Channel, awgn
+from bethejax.simulation.source import make_source, noise_levels
+
+# Training takes its frames from numbers that no sweep reaches, so a sweep never tests on them.
+_HIGH_WORD = 2**32 - 1
+
+
+class Trained(NamedTuple):
+    """What `train` returns: the fitted decoder, and the loss at each update."""
+
+    decoder: Any
+    losses: np.ndarray
+
+
+def train(
+    decoder: Decoder,
+    code: Code | GallagerEnsemble,
+    ebn0_db: ArrayLike | None = None,
+    *,
+    steps: int,
+    noise: ArrayLike | None = None,
+    channel: Channel = awgn,
+    updates: int = 200,
+    batch_size: int = 64,
+    optimizer: optax.GradientTransformation | None = None,
+    step_weights: ArrayLike | None = None,
+    fixed: Sequence[str] = ("max_llr",),
+    seed: int = 0,
+) -> Trained:
+    """Minimise the cross-entropy of the bits, averaged over `steps` steps of `unroll`.
+
+    Each number keeps its shape, so start from `BL(step_size=jnp.full(20, 0.3))` for a size for
+    each step, or from `BP(weights=jnp.ones((5, code.num_edges)))` for weights on each edge.
+
+    Args:
+        decoder: where to start.
+        code, ebn0_db, noise, channel: as in `sweep`. Updates take the levels in turn.
+        steps: outer steps to unroll.
+        updates: optimiser steps, each on new frames.
+        batch_size: frames for each update.
+        optimizer: by default Adam from 0.02 with cosine decay, on gradients clipped to norm 1.
+        step_weights: the weight of each step in the loss, by default all equal.
+        fixed: names of the numbers to leave alone.
+        seed: for the frames.
+
+    >>> start = bj.BP(weights=jnp.ones(3))
+    >>> decoder, losses = bj.train(start, bj.hamming(3), 3.0, steps=3, updates=5)
+    >>> decoder.weights.shape, losses.shape
+    ((3,), (5,))
+    """
+    steps, updates = whole_number("steps", steps), whole_number("updates", updates)
+    batch_size = whole_number("batch_size", batch_size)
+    seed = whole_number("seed", seed, least=0, most=2**32 - 1)
+    shares = np.ones(steps) if step_weights is None else np.asarray(step_weights, float)
+    if shares.shape != (steps,) or not (shares.min() >= 0 and 0 < shares.sum() < np.inf):
+        raise InputError(f"step_weights must be {steps} weights, none negative and not all zero")
+    _, _, levels = noise_levels(code, channel, ebn0_db=ebn0_db, noise=noise)
+    source = make_source(code, channel, levels)
+    check_decoder(decoder, source.code)
+    if optimizer is None:
+        rate = optax.cosine_decay_schedule(0.02, updates)
+        optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
+
+    named, structure = jax.tree.flatten_with_path(decoder)
+    names = [getattr(path[-1], "name", "") for path, _ in named]
+    numbers = {
+        at: jnp.array(leaf, jnp.float32)
+        for at, (_, leaf) in enumerate(named)
+        if names[at] not in fixed and jnp.result_type(leaf).kind == "f"
+    }
+    if not numbers:
+        raise InputError(f"{decoder} has nothing to train: give it weights, damping or step sizes")
+
+    def rebuild(numbers: dict[int, Any]) -> Decoder:
+        return structure.unflatten([numbers.get(at, leaf) for at, (_, leaf) in enumerate(named)])
+
+    def loss(numbers: dict[int, Array], level: Array, first: Array) -> Array:
+        frames = first + jnp.arange(batch_size, dtype=jnp.uint32)
+        batch, sent = source.draw(jnp.uint32(seed), level, jnp.uint32(_HIGH_WORD), frames)
+        llr = unroll(rebuild(numbers), batch.code, batch.llr, steps).llr
+        margin = llr if sent is None else jnp.where(sent[:, None] == 1, -llr, llr)
+        return jax.nn.softplus(-margin).mean((0, 2)) @ (shares / shares.sum()).astype(np.float32)
+
+    @jax.jit
+    def update(numbers: Any, state: Any, level: Array, first: Array) -> tuple[Any, Any, Array]:
+        value, gradient = jax.value_and_grad(loss)(numbers, level, first)
+        change, state = optimizer.update(gradient, state, numbers)
+        moved = optax.apply_updates(numbers, change)
+        ranges = {at: RANGES.get(names[at], (None, None))[:2] for at in numbers}
+        return {at: jnp.clip(moved[at], *ranges[at]) for at in numbers}, state, value
+
+    state, losses = optimizer.init(numbers), np.empty(updates)
+    for index in range(updates):
+        level, first = (
+            np.float32(levels[index % len(levels)]),
+            np.uint32(index * batch_size % 2**32),
+        )
+        numbers, state, losses[index] = update(numbers, state, level, first)
+        if not all(np.isfinite(value).all() for value in numbers.values()):
+            raise FloatingPointError(
+                f"training diverged at update {index}: the gradient overflowed"
+            )
+    return Trained(rebuild(numbers), losses)

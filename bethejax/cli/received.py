@@ -1,0 +1,89 @@
+"""The work of `bethejax decode`."""
+
+import io
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import bethejax as bj
+from bethejax.errors import InputError
+from bethejax.files import raw
+from bethejax.files.frames import load_frames
+from bethejax.simulation.channels import checked_sigma
+
+
+def read_llrs(
+    path: Path, code: bj.Code, sigma: float | None, crossover: float | None
+) -> np.ndarray:
+    """LLRs from a file of LLRs, BPSK outputs or hard bits. Punctured bits may be left out."""
+    values = load_frames(path, {code.num_bits, code.num_bits - len(code.punctured)})
+    is_hard = np.isin(values, (0, 1)).all()
+    if sigma is not None:
+        values = 2 * values / checked_sigma(sigma) ** 2
+    elif crossover is not None:
+        if not 0 < crossover < 1 or not is_hard:
+            raise InputError(
+                "--crossover needs a probability between 0 and 1, and a file of 0s and 1s"
+            )
+        values = (1 - 2 * values) * np.log((1 - crossover) / crossover)
+    if is_hard and crossover is None and values.any():
+        warnings.warn(
+            f"{path} holds only 0s and 1s: if these are bits, give --crossover", stacklevel=1
+        )
+    if values.shape[1] < code.num_bits:
+        sent, values = values, np.zeros((len(values), code.num_bits))
+        values[:, np.setdiff1d(np.arange(code.num_bits), code.punctured)] = sent
+    return np.clip(values, -3e38, 3e38).astype(np.float32)
+
+
+def sign_advice(
+    decoder: bj.Decoder, code: bj.Code, llr: np.ndarray, result: bj.Decoded, max_steps: int
+) -> str | None:
+    """Say so if the opposite sign convention would explain the outcome."""
+    if not (np.diff(code.to_matrix().indptr) % 2).any():
+        return (
+            "every check of this code has even degree, so LLRs of the opposite sign decode just as "
+            "well, to inverted bits. Positive must mean 0; if it means 1, give --flip-sign."
+        )
+    # OSD finds some codeword whatever the sign, so ask the decoder inside.
+    sample = llr[:64]
+    as_given = np.asarray(result.is_codeword[:64])
+    if decoder._core() is not decoder:
+        as_given = np.asarray(bj.decode(decoder._core(), code, sample, max_steps).is_codeword)
+    if as_given.mean() > 0.5:
+        return None
+    flipped = int(bj.decode(decoder._core(), code, -sample, max_steps).is_codeword.sum())
+    if flipped <= 2 * as_given.sum():
+        return None
+    return (
+        f"with the opposite sign convention, {flipped} of the first {len(sample)} frames decode, "
+        f"against {as_given.sum()} now. Positive must mean 0 here; Sionna has it mean 1. "
+        "Try --flip-sign."
+    )
+
+
+def write_result(result: bj.Decoded, path: Path) -> None:
+    """An .npz archive, or a CSV with a row for each frame."""
+    bits, llr, is_codeword, steps = (np.asarray(getattr(result, name)) for name in result._names())
+    file = io.BytesIO()
+    if path.suffix.lower() == ".npz":
+        np.savez(file, bits=bits, llr=llr, is_codeword=is_codeword, steps=steps)
+    else:
+        size = bits.shape[1]
+        names = [
+            "frame",
+            "is_codeword",
+            "steps",
+            *(f"{kind}{at}" for kind in ("bit", "llr") for at in range(size)),
+        ]
+        table = np.column_stack([np.arange(len(bits)), is_codeword, steps, bits, llr])
+        np.savetxt(
+            file,
+            table,
+            ["%d"] * (3 + size) + ["%.7g"] * size,
+            ",",
+            header=",".join(names),
+            comments="",
+        )
+    raw.write_bytes(path, file.getvalue())

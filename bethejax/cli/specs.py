@@ -1,0 +1,141 @@
+"""Turn command-line words into codes, decoders, channels and noise levels. Nothing is evaluated."""
+
+import math
+import os
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+import bethejax as bj
+from bethejax.decoders.presets import PRESETS
+from bethejax.errors import InputError, whole_number
+
+_CONSTRUCTIONS: dict[str, tuple[str, Callable[..., bj.Code]]] = {
+    "gallager": ("BITS,BIT_DEGREE,CHECK_DEGREE", bj.gallager),
+    "regular": ("BITS,BIT_DEGREE,CHECK_DEGREE", bj.regular),
+    "peg": ("BITS,CHECKS,DEGREE or peg:BITS,CHECKS,DEGREE=FRACTION,...", bj.peg),
+    "qc": ("SIZE,ROW/ROW/... with the shifts of a row parted by commas", bj.quasi_cyclic),
+    "hamming": ("CHECKS", bj.hamming),
+    "bch": ("BITS,DIMENSION", bj.bch),
+    "tanner": ("", bj.tanner),
+    "array": ("PRIME,BIT_DEGREE,CHECK_DEGREE", bj.array_code),
+}
+
+
+def parse_code(text: str, ensemble: bool = False) -> Any:
+    """A file, or NAME:NUMBERS[,seed=S]. With `ensemble`, gallager without a seed is all of them."""
+    name, _, rest = text.partition(":")
+    name = name.lower()
+    if os.path.exists(text) or name not in _CONSTRUCTIONS:
+        if not os.path.exists(text):
+            raise InputError(
+                f"{text}: no such file, and no construction ({', '.join(_CONSTRUCTIONS)})"
+            )
+        return bj.load_code(text)
+    usage, build = _CONSTRUCTIONS[name]
+    rest, has_seed, seed = rest.partition(",seed=")
+    try:
+        key = jax.random.key(whole_number("seed", int(seed or 0), least=0))
+        if name == "qc":
+            size, _, rows = rest.partition(",")
+            return build([[int(x) for x in row.split(",")] for row in rows.split("/")], int(size))
+        numbers: list[Any] = [int(word) for word in rest.split(",") if word and "=" not in word]
+        if pairs := [word.split("=") for word in rest.split(",") if "=" in word]:
+            numbers.append({int(degree): float(share) for degree, share in pairs})
+        if name == "gallager" and ensemble and not has_seed:
+            return bj.GallagerEnsemble(*numbers)
+        return build(key, *numbers) if name in ("gallager", "regular", "peg") else build(*numbers)
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(f"cannot read {text!r}: write {name}:{usage}".rstrip(":")) from None
+
+
+def parse_decoder(text: str) -> tuple[str, bj.Decoder]:
+    """NAME[:KEY=VALUE,...][+osd[:KEY=VALUE,...]], a preset or a saved file; with its label."""
+    text, _, label = text.partition("@")
+    base, *wrappers = re.split(r"\+(?=osd\b)", text, flags=re.IGNORECASE)
+    name = base.partition(":")[0].lower()
+    kinds = {"bp": bj.BP, "cccp": bj.CCCP, "bl": bj.BL}
+    if name in kinds:
+        decoder = _configure(kinds[name], base)
+    elif base in PRESETS:
+        decoder = bj.preset(base)
+    elif os.path.isfile(base):
+        decoder = bj.load_decoder(base)
+    else:
+        raise InputError(
+            f"unknown decoder {base!r}: use {', '.join([*kinds, *PRESETS])} or a saved file"
+        )
+    for wrapper in wrappers:
+        decoder = _configure(bj.OSD, wrapper, decoder)
+    return label or text, decoder
+
+
+def _configure(kind: Any, text: str, *arguments: Any) -> bj.Decoder:
+    known = [name for name in kind._names() if name not in ("decoder", "optimizer")]
+    options: dict[str, Any] = {}
+    for word in filter(None, text.partition(":")[2].split(",")):
+        name, _, value = (part.strip() for part in word.partition("="))
+        if name not in known or not value:
+            raise InputError(
+                f"cannot read {word!r}: {kind.__name__} takes KEY=VALUE for {', '.join(known)}"
+            )
+        options[name] = value if name in ("rule", "schedule") else _number(value, name)
+    return kind(*arguments, **options)
+
+
+def parse_channel(text: str) -> Any:
+    channels = {
+        "awgn": bj.awgn,
+        "rayleigh": bj.rayleigh,
+        "bsc": bj.bsc,
+        "bec": bj.bec,
+        "qpsk": bj.QAM(4),
+    }
+    if order := re.fullmatch(r"qam(\d+)", text.lower()):
+        return bj.QAM(int(order[1]))
+    if text.lower() not in channels:
+        raise InputError(f"unknown channel {text!r}: use {', '.join(channels)}, qam16, qam64, ...")
+    return channels[text.lower()]
+
+
+def parse_levels(text: str | None) -> list[float] | None:
+    """Numbers and START:STOP:STEP ranges, parted by commas. A range includes its end."""
+    if text is None:
+        return None
+    levels = []
+    for word in text.split(","):
+        numbers = [_number(part, "a noise level") for part in word.split(":")]
+        if len(numbers) == 1:
+            levels += numbers
+            continue
+        count = (numbers[1] - numbers[0]) / numbers[2] if len(numbers) == 3 and numbers[2] else -1
+        if not 0 <= count < 10_000:
+            raise InputError(
+                f"cannot read {word!r}: write START:STOP:STEP, with a step that leads to STOP"
+            )
+        levels += [
+            round(numbers[0] + at * numbers[2], 12) for at in range(math.floor(count + 1e-9) + 1)
+        ]
+    return levels
+
+
+def parse_positions(text: str, size: int) -> list[int]:
+    """Bit positions and START:STOP ranges, from 0 and without the end, as in Python."""
+    positions: list[int] = []
+    for word in text.split(","):
+        match = re.fullmatch(r"(\d+)(?::(\d+))?", word.strip())
+        if match is None or int(match[2] or 0) > size:
+            raise InputError(f"cannot read {word!r}: write positions below {size}, or START:STOP")
+        positions += range(int(match[1]), int(match[2] or int(match[1]) + 1))
+    return positions
+
+
+def _number(text: str, what: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{what} must be a number, not {text!r}") from None

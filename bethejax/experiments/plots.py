@@ -1,0 +1,190 @@
+"""Plots. Each draws on the axes given, or on new ones, and returns them.
+
+Curves differ in marker and dash as well as in colour, so they stay legible in greyscale.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bethejax.codes.code import Code
+from bethejax.drivers.unroll import Trace
+from bethejax.errors import InputError
+from bethejax.simulation.results import Point
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_MARKERS = "os^Dv<>PX"
+_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+_AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "noise": "noise level"}
+
+
+def plot_error_rates(
+    points: Iterable[Point],
+    ax: Axes | None = None,
+    *,
+    bit_errors: bool = True,
+    ml_bound: bool = False,
+    confidence: float = 0.99,
+) -> Axes:
+    """Error rates against the noise level: blocks with filled markers, and bits with open ones.
+
+    A point without errors shows only the upper end of its interval, as an arrow. `ml_bound` adds
+    the highest lower bound on maximum likelihood's block error rate that the decoders found.
+    """
+    curves = _curves(points)
+    every = [point for curve in curves.values() for point in curve]
+    if len(axes := {point._setting.axis for point in every}) > 1:
+        raise InputError(
+            f"the points lie on different axes ({', '.join(sorted(axes))}): plot them apart"
+        )
+    ax, legend = _axes(ax), {}
+    for index, (label, curve) in enumerate(curves.items()):
+        levels = np.array([point._setting.level for point in curve])
+        for kind in ("block", "bit") if bit_errors else ("block",):
+            style = curve_style(index) | ({"mfc": "white", "lw": 0.9} if kind == "bit" else {})
+            rates = np.array([getattr(point, f"{kind}_error_rate") for point in curve])
+            low, high = np.transpose(
+                [getattr(point, f"{kind}_error_interval")(confidence) for point in curve]
+            )
+            seen = rates > 0
+            bars = np.maximum([(rates - low)[seen], (high - rates)[seen]], 0)
+            handle = ax.errorbar(
+                levels[seen], rates[seen], bars, capsize=2, elinewidth=0.8, **style
+            )
+            if kind == "block":
+                legend[label] = handle
+                ax.plot(
+                    levels[~seen],
+                    high[~seen],
+                    ls="",
+                    marker=r"$\downarrow$",
+                    ms=9,
+                    color=style["color"],
+                )
+    if ml_bound:
+        bounds: dict[str, dict[float, float]] = {}
+        for point in every:
+            if point.ml_errors:
+                bound = bounds.setdefault(point._setting.source, {})
+                level = point._setting.level
+                bound[level] = max(bound.get(level, 0), point.ml_errors / point.frames)
+        for bound in bounds.values():
+            (legend["ML lower bound"],) = ax.plot(
+                *np.transpose(sorted(bound.items())), "x:", color="0.4"
+            )
+    what = "block (filled) and bit (open) error rate" if bit_errors else "block error rate"
+    ax.set(xlabel=_AXIS_LABELS[axes.pop()], ylabel=what, yscale="log")
+    return _finish(ax, legend)
+
+
+def plot_steps(points: Iterable[Point], ax: Axes | None = None) -> Axes:
+    """Against outer steps: frames not correctly decoded (filled) and wrongly decoded (open)."""
+    curves = _curves(points)
+    ax, legend = _axes(ax), {}
+    every = [(label, point) for label, curve in curves.items() for point in curve]
+    for index, (label, point) in enumerate(every):
+        limit = point._setting.max_steps
+        steps = np.unique(
+            [min(float(f"{x:.2g}"), limit) // 1 for x in np.geomspace(1, 1.1 * limit, 80)]
+        )
+        missing, wrong = (np.where(rate > 0, rate, np.nan) for rate in point.rates_after(steps))
+        style = curve_style(index) | {"markevery": (0.03 * index, 0.12)}
+        name = label if len(every) == len(curves) else f"{label} at {point._setting.level:g}"
+        (legend[name],) = ax.plot(steps, missing, **style)
+        if point.undetected_errors:
+            ax.plot(steps, wrong, **style, mfc="white", lw=0.9)
+    ax.set(xlabel="outer steps", xscale="log", yscale="log")
+    ax.set_ylabel("not correctly (filled) and wrongly (open) decoded")
+    return _finish(ax, legend)
+
+
+def plot_free_energy(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axes:
+    """F against outer steps, for {label: trace} from `unroll` with `diagnostics=True`."""
+    if any(trace.free_energy is None for trace in traces.values()):
+        raise InputError("the traces hold no free energy: call unroll with diagnostics=True")
+    ax, legend = _axes(ax), {}
+    for index, (label, trace) in enumerate(traces.items()):
+        values = np.asarray(trace.free_energy)
+        steps = np.arange(1, values.shape[-1] + 1)
+        style = curve_style(index) | {"markevery": (0.03 * index, 0.12)}
+        legend[label] = ax.plot(steps, values.reshape(-1, len(steps)).T, **style)[0]
+    ax.set(xlabel="outer steps", ylabel="Bethe free energy F (nats)")
+    return _finish(ax, legend)
+
+
+def plot_matrix(code: Code, ax: Axes | None = None) -> Axes:
+    """The ones of the parity-check matrix."""
+    ax = _axes(ax)
+    ax.spy(
+        code.to_matrix(),
+        markersize=float(np.clip(250 / code.num_bits, 0.3, 14)),
+        color="black",
+        mew=0,
+    )
+    ax.set(xlabel="bit", ylabel="check")
+    ax.xaxis.set_ticks_position("bottom")
+    return ax
+
+
+def plot_tanner_graph(code: Code, ax: Axes | None = None) -> Axes:
+    """Checks as squares above, and bits as circles below. Meant for small codes."""
+    from matplotlib.collections import LineCollection
+
+    ax, entries = _axes(ax), code.to_matrix().tocoo()
+    checks, bits = ((np.arange(count) + 0.5) / count for count in entries.shape)
+    lines = [
+        [(checks[check], 1), (bits[bit], 0)] for check, bit in zip(*entries.coords, strict=True)
+    ]
+    ax.add_collection(LineCollection(lines, colors="0.4", linewidths=0.8, zorder=1))
+    size = float(np.clip(250 / code.num_bits, 1, 14))
+    ax.plot(checks, np.ones_like(checks), "s", color="black", ms=size)
+    ax.plot(bits, np.zeros_like(bits), "o", color="black", mfc="white", ms=size)
+    ax.set(
+        xticks=[], yticks=[0, 1], yticklabels=["bits", "checks"], ylim=(-0.15, 1.15), frame_on=False
+    )
+    ax.tick_params(length=0)
+    return ax
+
+
+def curve_style(index: int) -> dict[str, Any]:
+    cycles = {"color": _COLOURS, "marker": _MARKERS, "ls": _DASHES}
+    return {name: values[index % len(values)] for name, values in cycles.items()} | {"ms": 5}
+
+
+def _curves(points: Iterable[Point]) -> dict[str, list[Point]]:
+    """Points by curve. Different settings under one label get a number each."""
+    groups: dict[tuple[str, str], list[Point]] = {}
+    for point in sorted(points := list(points), key=lambda point: point._setting.level):
+        groups.setdefault((point.decoder, point._setting.curve), []).append(point)
+    if not groups:
+        raise InputError("there are no counts to plot")
+    curves: dict[str, list[Point]] = {}
+    for key in dict.fromkeys((point.decoder, point._setting.curve) for point in points):
+        label, copy = key[0], 1
+        while label in curves:
+            label = f"{key[0]} ({(copy := copy + 1)})"
+        curves[label] = groups[key]
+    return curves
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _finish(ax: Axes, legend: Mapping[str, Any]) -> Axes:
+    ax.grid(alpha=0.3)
+    # Labels are set afterwards, as plain text: "$x$" is no formula, and "_x" is not hidden.
+    texts = ax.legend(list(legend.values()), ["label"] * len(legend), handlelength=3).get_texts()
+    for text, label in zip(texts, legend, strict=True):
+        text.set(text=label, parse_math=False)
+    return ax
