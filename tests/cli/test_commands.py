@@ -1,0 +1,138 @@
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+
+import bethejax as bj
+from bethejax.autodiff import equations
+from bethejax.cli import specs
+from bethejax.cli.main import main
+from bethejax.experiments import paper
+
+
+@pytest.fixture
+def command(capsys, monkeypatch):
+    def run(line, status=0):
+        monkeypatch.setattr(sys, "argv", ["bethejax", *line.split()])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as end:
+            main()
+        text = "".join(capsys.readouterr())
+        assert end.value.code == status, text
+        return text
+
+    return run
+
+
+def test_help_and_version_do_not_load_jax():
+    for flag, word in ("--help", "Examples"), ("--version", bj.__version__):
+        done = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "bethejax", flag],
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        assert word in done.stdout and " jax" not in done.stderr
+
+
+def test_the_library_loads_no_plotting_and_changes_no_setting():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); from bethejax import *; "
+        "assert 'matplotlib' not in sys.modules; "
+        "assert before.items() <= jax.config.values.items()"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_sweep_merge_and_plot(command):
+    text = command(
+        "sweep hamming:3 --decoder bp --decoder bl:step_size=0.2+osd:order=1@mine --ebn0 1:2:0.5 --max-frames 1e2 --out run.csv"
+    )
+    assert text.count("mine") == 3
+    command(
+        "sweep hamming:4 --shorten 0:2 --puncture 14 --channel qam16 --ebn0 4 --max-errors 5 --out other.csv"
+    )
+    command("merge run.csv other.csv --out all.csv")
+    assert len(bj.load_results("all.csv")) == 7
+    command("plot all.csv --ml-bound")
+    command("plot run.csv --steps 1.5 --out steps.svg")
+    assert (
+        Path("all.png").read_bytes().startswith(b"\x89PNG")
+        and "<svg" in Path("steps.svg").read_text()
+    )
+
+
+def test_reproduce_writes_counts_and_both_plots(command, monkeypatch):
+    monkeypatch.setattr(paper, "QUICK", ({1.0: 20, 2.0: 30}, 10))
+    assert "CCCP" in command("reproduce --quick --out here")
+    assert (
+        len(bj.load_results("here/quick_counts.csv")) == 6
+        and len(list(Path("here").glob("*.png"))) == 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [
+        ("gallager:24,3,6,seed=1", (12, 24)),
+        ("regular:48,3,6", (24, 48)),
+        ("peg:40,20,2=0.5,3=0.5", (20, 40)),
+        ("qc:5,0,1,-1/2,0,1", (10, 15)),
+        ("bch:63,45", (18, 63)),
+        ("array:5,3,4", (15, 20)),
+    ],
+)
+def test_constructions_have_names(text, size):
+    assert specs.parse_code(text, ensemble=True).to_matrix().shape == size
+
+
+def test_info_prints_the_facts_and_converts(command):
+    facts = " ".join(command("info tanner --out t.alist").split())
+    assert "rank 91" in facts and "girth 8" in facts and "true rate 0.4129" in facts
+    assert " ".join(command("info t.alist").split()) == facts
+
+
+def test_verify_exposes_the_misprint_and_fails_if_we_are_wrong(command, monkeypatch):
+    text = command("verify hamming:3")
+    assert text.count("wrong in the paper") == 1 and "FAILED" not in text
+    monkeypatch.setattr(equations, "free_energy", equations.lagrangian)
+    assert "FAILED" in command("verify hamming:3", 1)
+
+
+def test_decode_writes_bits_and_notices_the_opposite_sign(command):
+    random = np.random.default_rng(0)
+    words = np.asarray(bj.Encoder.from_code(bj.tanner()).encode(random.integers(0, 2, (5, 64))))
+    received = 1 - 2 * words + 0.6 * random.normal(size=words.shape)
+    pandas.DataFrame(received).to_csv("y.csv", sep=";", decimal=",", index=False)
+    assert "5 of 5" in command("decode tanner y.csv --sigma 0.6")
+    assert (pandas.read_csv("y.decoded.csv").filter(like="bit").to_numpy() == words).all()
+    np.save("flipped.npy", -2 * received / 0.36)
+    assert "opposite sign" in command("decode tanner flipped.npy")
+    assert "opposite sign" not in command("decode tanner flipped.npy --flip-sign --out d.npz")
+    with np.load("d.npz") as result:
+        assert (result["bits"] == words).all()
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("info missing.alist", "no such file"),
+        ("info gallager:10", "write gallager:"),
+        ("info .", "directory"),
+        ("sweep gallager:20,3,6 --ebn0 1", "divide"),
+        ("sweep tanner", "--ebn0"),
+        ("sweep tanner --ebn0 3:1:1", "START:STOP:STEP"),
+        ("sweep tanner --ebn0 1 --decoder bl:step_size=-1", "positive"),
+        ("sweep tanner --ebn0 1 --decoder bl:size=1", "step_size"),
+        ("sweep tanner --ebn0 1 --decoder viterbi", "unknown decoder"),
+        ("sweep tanner --ebn0 1 --channel qam8", "order"),
+        ("plot missing.csv", "missing.csv"),
+        ("decode tanner y.csv --out y.csv", "inputs"),
+    ],
+)
+def test_bad_input_is_one_line(command, line, cause):
+    text = command(line, 2)
+    assert cause in text and text.startswith("error:") and text.count("\n") == 1

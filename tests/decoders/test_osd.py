@@ -1,0 +1,79 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import bethejax as bj
+from bethejax.decoders.ordered_statistics import search
+from tests.oracles import dense, gf2_rank, noisy_llrs
+
+WEAK = bj.BP(weights=1e-3)  # it hardly ever finishes, so OSD has to
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_full_order_is_maximum_likelihood(dimension):
+    random = np.random.default_rng(dimension)
+    matrix = np.hstack(
+        [np.eye(9 - dimension, dtype=int), random.integers(0, 2, (9 - dimension, dimension))]
+    )
+    matrix[1:] ^= matrix[:-1].copy()
+    matrix = np.vstack([matrix, matrix[0] ^ matrix[3]])  # rank deficient
+    code, llr = bj.Code.from_matrix(matrix), random.normal(size=(200, 9)).astype(np.float32)
+    syndrome = random.integers(0, 2, (200, 9)) @ matrix.T % 2
+    result = bj.decode(bj.OSD(WEAK, 2, window=5), code, llr, 2, syndrome=syndrome)
+    is_rescued = ~bj.decode(WEAK, code, llr, 2, syndrome=syndrome).is_codeword
+    truth = bj.exact(code, llr, syndrome=syndrome).codeword
+    assert result.is_codeword.all() and is_rescued.sum() > 100
+    assert (result.bits == truth)[is_rescued].all() and (result.bits == (result.llr < 0)).all()
+
+
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_the_search_matches_re_encoding_by_hand(order):
+    """With more free columns than one block of the pair search holds."""
+    matrix = dense(bj.gallager(jax.random.key(1), 180, 3, 12))
+    theta = noisy_llrs(180, 0.9) / 2
+    beliefs = theta + np.random.default_rng(1).normal(size=180).astype(np.float32)
+    basis = []
+    for bit in np.argsort(np.abs(beliefs)):
+        basis += [bit] if gf2_rank(matrix.T[[*basis, bit]]) > len(basis) else []
+    rows = []
+    for row in range(len(matrix)):
+        rows += [row] if gf2_rank(matrix[[*rows, row]]) > len(rows) else []
+    columns = [*np.setdiff1d(np.arange(180), basis), *basis]
+    encoder = bj.Encoder.from_code(bj.Code.from_matrix(matrix[rows][:, columns]))
+    guess, k = (beliefs[columns] < 0)[: encoder.dimension], encoder.dimension
+    flips = [
+        np.isin(range(k), c) for n in range(order + 1) for c in itertools.combinations(range(k), n)
+    ]
+    words = np.asarray(encoder.encode(guess ^ np.array(flips)))[:, np.argsort(columns)]
+    found, is_solved = jax.jit(search, static_argnums=0)(
+        order, *np.nonzero(matrix), np.zeros(45, bool), beliefs, theta
+    )
+    assert is_solved and (found == words[(words @ theta).argmin()]).all()
+
+
+def test_each_frame_is_rescued_on_its_own_matrix_and_early_frames_are_untouched():
+    codes = jax.vmap(lambda key: bj.gallager(key, 48, 3, 6))(
+        jax.random.split(jax.random.key(0), 40)
+    )
+    llr = noisy_llrs((40, 48), 0.9)
+    plain, rescued = (bj.decode(d, codes, llr, 12) for d in (bj.BP(), bj.OSD(bj.BP(), 1, 5)))
+    assert not plain.is_codeword.all() and rescued.is_codeword.all()
+    assert (plain.bits == rescued.bits)[plain.steps <= 5].all()
+    for at, bits in enumerate(np.asarray(rescued.bits)):
+        assert not (dense(jax.tree.map(lambda leaf, at=at: leaf[at], codes)) @ bits % 2).any()
+
+
+def test_an_impossible_syndrome_is_no_codeword():
+    code = bj.Code.from_matrix([[1, 1, 1], [1, 1, 1]])
+    assert not bj.decode(bj.OSD(bj.BP()), code, np.ones(3), 3, syndrome=[0, 1]).is_codeword
+
+
+def test_soft_checks_are_searched_too():
+    random = np.random.default_rng(0)
+    code = bj.Code.from_matrix([[1, 1], [1, 1], [1, 0], [0, 1]])
+    llr, check_llr = random.normal(size=(200, 2)), 2 * random.normal(size=(200, 4))
+    plain, result = (bj.decode(d, code, llr, 1, check_llr=check_llr) for d in (WEAK, bj.OSD(WEAK)))
+    truth = bj.exact(code, llr, check_llr=check_llr).codeword
+    assert (~plain.is_codeword).sum() > 20 and (result.bits == truth)[~plain.is_codeword].all()

@@ -1,0 +1,112 @@
+"""Sweeps in real processes: signals, two runs at once, several devices, and a cluster."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pandas
+import pytest
+from distributed import Client, LocalCluster
+
+import bethejax as bj
+from tests.oracles import counts
+
+COMMAND = [
+    sys.executable,
+    "-m",
+    "bethejax",
+    "sweep",
+    "gallager:48,3,6",
+    "--ebn0",
+    "3",
+    "--out",
+    "run.csv",
+]
+
+
+def start(frames, *more, **environment):
+    return subprocess.Popen(
+        [*COMMAND, "--max-frames", str(frames), *more],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | environment,
+    )
+
+
+def run(frames, **options):
+    return bj.sweep(bj.GallagerEnsemble(48, 3, 6), bj.BP(), 3.0, max_frames=frames, **options)
+
+
+def wait_for_rows(name="run.csv"):
+    deadline = time.monotonic() + 120
+    while not (Path(name).exists() and Path(name).read_bytes().count(b"\n") > 1):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_keeps_its_counts_and_goes_on(stop):
+    with start(10**9) as process:
+        try:
+            wait_for_rows()
+        finally:
+            process.send_signal(stop)
+        out, errors = process.communicate(timeout=60)
+    (kept,) = bj.load_results("run.csv")
+    if stop == signal.SIGINT:
+        assert process.returncode == 130 and str(kept.frames) in out and "Traceback" not in errors
+    assert run(kept.frames + 2000, store="run.csv") == run(kept.frames + 2000)
+
+
+def test_two_runs_share_a_file_and_one_has_three_devices():
+    flags = "--xla_force_host_platform_device_count=3"
+    with start(60_000) as one, start(60_000, XLA_FLAGS=flags) as other:
+        outputs = [process.communicate(timeout=300) for process in (one, other)]
+    assert outputs[0] == outputs[1] and outputs[0][1] == ""
+    assert pandas.read_csv("run.csv").frames.sum() == 60_000
+    assert bj.load_results("run.csv") == run(60_000)
+
+
+def test_every_local_device_gets_work():
+    script = """
+import jax, bethejax as bj
+from bethejax.simulation import engine
+used, kernel = set(), engine.run_queue
+def spy(*arguments):
+    progress = kernel(*arguments)
+    used.update(progress.reports.devices())
+    return progress
+engine.run_queue = spy
+bj.sweep(bj.hamming(3), bj.BP(), 3.0, max_frames=50_000)
+assert used == set(jax.devices()) and len(used) == 3, used
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    assert subprocess.run([sys.executable, "-c", script], env=os.environ | flags).returncode == 0
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_counts():
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        victim, rows_at_death = next(iter(client.run(os.getpid).values())), []
+
+        def kill_one():
+            wait_for_rows("cluster.csv")
+            os.kill(victim, signal.SIGKILL)
+            rows_at_death.extend(bj.load_results("cluster.csv"))
+
+        killer = threading.Thread(target=kill_one)
+        killer.start()
+        points = run(150_000, client=client, store="cluster.csv")
+        killer.join()
+        with start(3000, "--scheduler", cluster.scheduler_address) as process:
+            process.communicate(timeout=300)
+    assert rows_at_death[0].frames < 150_000
+    assert counts(points) == counts(run(150_000)) and bj.load_results("run.csv") == run(3000)
