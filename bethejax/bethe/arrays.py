@@ -11,6 +11,8 @@ from jax import Array, lax
 from bethejax.codes.code import Groups
 
 Tree = TypeVar("Tree")
+# With fewer values than this, a stage costs more to compile and to call than it saves.
+_WORTH_STAGING = 400
 
 
 def take(rows: Tree, index: Array) -> Tree:
@@ -71,6 +73,8 @@ def stage(function: Callable[..., Tree], *arguments: Any) -> Tree:
     XLA repeats a fused producer for each element that reads it. Its CPU back end removes
     `optimization_barrier` before it fuses, but it cannot fuse across a conditional.
     """
+    if sum(leaf.size for leaf in jax.tree.leaves(arguments)) < _WORTH_STAGING:
+        return function(*arguments)
     if jax.default_backend() != "cpu":
         return lax.optimization_barrier(function(*lax.optimization_barrier(arguments)))
     traced = jax.jit(lambda: function(*arguments))

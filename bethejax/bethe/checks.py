@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from bethejax.bethe.arrays import stage
 from bethejax.bethe.odds import CERTAIN, Field, Mean
+from bethejax.bethe.symmetric import with_symmetric_jacobian
 
 Combine = Callable[[Array, Array], Array]
 
@@ -70,13 +71,23 @@ def leave_one_out(combine: Combine, neutral: float, values: Array) -> Array:
     ]
 
 
+@with_symmetric_jacobian
+def _other_means(means: Array) -> Array:
+    return leave_one_out(jnp.multiply, 1, means)
+
+
+@with_symmetric_jacobian
+def _other_doubts(doubts: Array) -> Array:
+    return leave_one_out(lambda a, b: a * sign(b) + b * sign(a) - a * b, 0, doubts)
+
+
 def sum_product(fields: Field, parity: Array | None) -> Field:
     """u = atanh of the product of tanh over the other slots.
 
     Odds take hard checks only, of degree 2 or more.
     """
     if isinstance(fields, Mean):
-        product = leave_one_out(jnp.multiply, 1, fields.value)
+        product = _other_means(fields.value)
         return Mean(product if parity is None else product * sign(parity)[None])
     return _with_parity(_exact_sum_product, fields, parity)
 
@@ -107,11 +118,8 @@ def _exact_sum_product(fields: Array) -> Array:
         weight = jnp.exp(-2 * (lowered + (size - lax.stop_gradient(size))))
         return 2 * sign(fields) * weight / (1 + weight)
 
-    def combine(a: Array, b: Array) -> Array:
-        return a * sign(b) + b * sign(a) - a * b
-
     lowered, lift = _lower(lax.stop_gradient(jnp.abs(fields)))
-    others = stage(functools.partial(leave_one_out, combine, 0), doubt(fields, lowered))
+    others = stage(_other_doubts, doubt(fields, lowered))
     size = sign(others) * others
     return sign(others) * (lift - jnp.log(size / (2 - size)) / 2)
 

@@ -148,6 +148,7 @@ def slot_by_slot(
     def visit(earlier: Field, inputs: Any) -> tuple[Field, Field]:
         total, field, later, is_edge = inputs
         new = update(total, field, box_plus(earlier, later))
+        new = lax.optimization_barrier(new)  # or JAX 0.12 works out each slot again for the next
         new = new if is_edge is None else arrays.where(is_edge, new, neutral)
         return box_plus(earlier, new), new
 

@@ -98,13 +98,30 @@ def clip(field: Field, max_llr: Any) -> Field:
     if not isinstance(field, Odds):
         cap = jnp.minimum(max_llr / 2, CERTAIN)
         return jnp.where(field > cap, cap, jnp.where(field < -cap, -cap, field))
+    up, down = field.weights()
+    return Mean(_clipped_mean(jnp.broadcast_to(up, down.shape).astype(down.dtype), down, max_llr))
+
+
+@jax.custom_jvp
+def _clipped_mean(up: Array, down: Array, max_llr: Array) -> Array:
     # The division comes last because XLA stores a quotient, but repeats cheaper work for every
     # reader. A compare and select is one instruction; `jnp.clip` spends more on passing NaNs.
-    up, down = field.weights()
     most, least = up * jnp.exp(max_llr), up * jnp.exp(-max_llr)
     down = jnp.where(down < most, down, most)
     down = jnp.where(down > least, down, least)
-    return Mean((up - down) / (up + down))
+    return (up - down) / (up + down)
+
+
+@_clipped_mean.defjvp
+def _clipped_mean_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """One factor for each weight, which transposes into fewer passes than the selects would.
+
+    The cap stands still: drivers use odds only under a cap that is not being differentiated.
+    """
+    up, down, max_llr = primals
+    is_free = (down < up * jnp.exp(max_llr)) & (down > up * jnp.exp(-max_llr))
+    slope = jnp.where(is_free, 2 / jnp.where(is_free, up + down, 1) ** 2, 0)
+    return _clipped_mean(*primals), (slope * down) * tangents[0] - (slope * up) * tangents[1]
 
 
 @jax.custom_jvp

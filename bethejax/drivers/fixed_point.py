@@ -165,37 +165,35 @@ def _implicit_jvp(limit: int, primals: Any, tangents: Any) -> tuple[State, State
     state = _implicit(limit, *primals)
     leaves, structure = jax.tree.flatten(state)
     real = [at for at, leaf in enumerate(leaves) if leaf.dtype.kind == "f"]
-    point = [leaves[at] for at in real]
+    ends = np.cumsum([leaves[at][..., 0].size for at in real])
 
-    def rebuild(values: list[Any], others: list[Any]) -> State:
-        chosen = dict(zip(real, values, strict=True))
+    # The solver sees the real part of a state as one array, a column for each frame.
+    def pack(state: State) -> Array:
+        own = jax.tree.leaves(state)
+        return jnp.concatenate([own[at].reshape(-1, len(steps)) for at in real])
+
+    def unpack(columns: Array, others: list[Any]) -> State:
+        parts = zip(real, jnp.split(columns, ends[:-1]), strict=True)
+        chosen = {at: part.reshape(leaves[at].shape).astype(leaves[at].dtype) for at, part in parts}
         return structure.unflatten([chosen.get(*pair) for pair in enumerate(others)])
 
-    def step(decoder: Decoder, graph: Graph, point: list[Array]) -> list[Array]:
-        new = jax.tree.leaves(decoder._settled_step(graph, rebuild(point, leaves), steps))
-        return [new[at] for at in real]
+    def step(decoder: Decoder, graph: Graph, columns: Array) -> Array:
+        return pack(decoder._settled_step(graph, unpack(columns, leaves), steps))
 
-    def solve(apply: Callable[[Any], Any], push: Any) -> Any:
+    def solve(apply: Callable[[Array], Array], push: Array) -> Array:
         """Sum the series of (1 - J)⁻¹, which converges as fast as the decoder did."""
 
-        def move(change: Any, _: Array) -> Any:
-            return jax.tree.map(lambda x, b, ax: x + (b - ax), change, push, apply(change))
-
-        def is_still(old: Any, new: Any) -> Array:
-            gap = _largest(jax.tree.map(jnp.subtract, old, new))
+        def is_still(old: Array, new: Array) -> Array:
+            gap = _largest(new - old)
             return ~converged | ~jnp.isfinite(gap) | (gap <= tolerance * _largest(new))
 
-        change, is_done, _ = _settle(move, is_still, push, 2 * limit + 1)
+        change, is_done, _ = _settle(lambda x, _: x + (push - apply(x)), is_still, push, 2 * limit)
         is_sound = converged & is_done & jnp.isfinite(_largest(change))
         # A frame that the caller has masked out gets no push, and must not spoil a shared sum.
-        failure = jnp.where(_largest(push) == 0, 0, jnp.nan).astype(tolerance.dtype)
-        return jax.tree.map(
-            lambda x: arrays.where(is_sound, x, jnp.broadcast_to(failure, x.shape)), change
-        )
+        failure = jnp.where(_largest(push) == 0, 0, jnp.nan).astype(push.dtype)
+        return jnp.where(is_sound[None], change, failure[None])
 
-    _, push = jax.jvp(lambda *inputs: step(*inputs, point), (decoder, graph), tangents[:2])
-    _, jacobian = jax.linearize(functools.partial(step, decoder, graph), point)
-    change = lax.custom_linear_solve(
-        lambda x: jax.tree.map(jnp.subtract, x, jacobian(x)), push, solve, solve
-    )
-    return state, rebuild(change, [np.zeros(leaf.shape, jax.dtypes.float0) for leaf in leaves])
+    _, push = jax.jvp(functools.partial(step, columns=pack(state)), (decoder, graph), tangents[:2])
+    _, jacobian = jax.linearize(functools.partial(step, decoder, graph), pack(state))
+    change = lax.custom_linear_solve(lambda x: x - jacobian(x), push, solve, solve)
+    return state, unpack(change, [np.zeros(leaf.shape, jax.dtypes.float0) for leaf in leaves])

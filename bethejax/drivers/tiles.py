@@ -1,5 +1,6 @@
 """Between the user's arrays (frames first, the user's order) and tiles (frames last, sorted)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -84,6 +85,7 @@ def map_tiles(function: Callable[..., Tree], lanes: int, *rows: Any) -> Tree:
         padding = [(0, num_tiles * lanes - num_frames)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, padding, mode="edge").reshape(num_tiles, lanes, *leaf.shape[1:])
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # reverse mode holds one tile at a time
     def one_tile(own: list[Array | None]) -> Tree:
         tile = [shared if leaf is None else leaf for leaf, shared in zip(own, leaves, strict=True)]
         return frames_first(function(*frames_last(structure.unflatten(tile))))

@@ -141,7 +141,7 @@ def write_qc(code: Code) -> str:
 def read_matrix_market(cursor: Cursor, banner: str) -> Code:
     words = re.fullmatch(
         r"\W*matrixmarket\W+matrix\W+(coordinate|array)\W+(pattern|integer|real|double|"
-        r"unsigned-integer)\W+(general|symmetric)\W*",
+        r"unsigned-integer)\W+(general|symmetric)\b.*",
         banner.lower(),
     )
     if words is None:

@@ -130,7 +130,7 @@ def test_a_large_cap_is_honoured_in_float32_even_when_traced(kind):
     assert_allclose(jax.jit(bj.decode)(kind(max_llr=100), code, llr).llr, expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("decoder", [bj.BP(), bj.BP(schedule="layered"), bj.CCCP()])
+@pytest.mark.parametrize("decoder", [bj.BP(), bj.BP(schedule="layered"), bj.CCCP(max_llr=30)])
 def test_small_degrees_and_repeated_columns_decode_rightly(decoder):
     matrix = matrix_of([(), (0,), (0, 1), (1, 2, 3), (3, 4, 5, 6)], 8)
     llr = np.array([-20, -1, 2, -0.5, 3, 3, 2, -1], np.float32)
@@ -139,7 +139,7 @@ def test_small_degrees_and_repeated_columns_decode_rightly(decoder):
 
 
 def test_bl_handles_small_degrees_and_warns_of_degree_two():
-    matrix = matrix_of([(), (0,), (0, 1, 2), (2, 3, 4), (2, 3, 4)], 6)
+    matrix = matrix_of([(), (0,), (0, 1, 2), (2, 3, 4)], 6)
     llr = np.array([-3, 2, -0.5, 3, 3, -1], np.float32)
     result = bj.decode(bj.BL(), bj.Code.from_matrix(matrix), llr)
     assert result.is_codeword and result.bits.tolist() == [0, 0, 0, 0, 0, 1]

@@ -23,7 +23,9 @@ LLR = noisy_llrs((40, 48))
 def same(one, other):
     for name in "bits", "is_codeword", "steps":
         assert np.array_equal(getattr(one, name), getattr(other, name))
-    assert_allclose(one.llr, other.llr, atol=0.05)
+    # A frame that keeps oscillating amplifies float32 rounding without limit.
+    is_settled = np.asarray(other.is_codeword)
+    assert_allclose(np.asarray(one.llr)[is_settled], np.asarray(other.llr)[is_settled], atol=0.05)
 
 
 @pytest.mark.parametrize("decoder", DECODERS.values(), ids=DECODERS)
