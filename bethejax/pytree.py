@@ -1,13 +1,14 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Self, dataclass_transform
 
 import jax
 import numpy as np
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Mark a dataclass field as structure: it is no leaf, and changing it recompiles."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -15,6 +16,12 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 def is_traced(tree: Any) -> bool:
     """Whether `jit`, `vmap` or `grad` hides the value of any leaf."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def with_leaves(tree: Any, changes: Mapping[int, Any]) -> Any:
+    """`tree` with the leaves at these positions replaced."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [changes.get(*pair) for pair in enumerate(leaves)])
 
 
 def _summary(value: Any) -> str:
@@ -27,7 +34,7 @@ def _summary(value: Any) -> str:
     return repr(value)
 
 
-@dataclass_transform(frozen_default=True, eq_default=False)
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Frozen:
     """Subclasses become frozen dataclasses and pytrees that print as short summaries.
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bethejax.errors import InputError, whole_number
+from bethejax.pytree import with_leaves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,15 +70,14 @@ def check_gradient(
     """
     max_entries = whole_number("max_entries", max_entries)
     with jax.enable_x64(True):
-        named, structure = jax.tree.flatten_with_path(point)
+        named = jax.tree.leaves_with_path(point)
         real = [at for at, (_, leaf) in enumerate(named) if jnp.result_type(leaf).kind == "f"]
         if not real:
             raise InputError("point has no floating-point leaf to differentiate by")
         values = [np.array(named[at][1], np.float64) for at in real]
 
         def rebuild(values: list[Any]) -> Any:
-            chosen = dict(zip(real, map(jnp.asarray, values), strict=True))
-            return structure.unflatten([chosen.get(at, leaf) for at, (_, leaf) in enumerate(named)])
+            return with_leaves(point, dict(zip(real, map(jnp.asarray, values), strict=True)))
 
         def evaluate(values: list[Any]) -> Any:
             return function(rebuild(values))
@@ -89,7 +89,8 @@ def check_gradient(
             )
         claimed_tree = gradient(rebuild(values))
         try:
-            claimed = structure.flatten_up_to(claimed_tree)
+            claimed: list[Any] = []
+            jax.tree.map(lambda _, leaf: claimed.append(leaf), point, claimed_tree)
         except (TypeError, ValueError) as error:
             raise InputError(f"the gradient must have the structure of point: {error}") from None
         automatic = jax.grad(evaluate)(values)

@@ -115,7 +115,7 @@ def _lowest(count: int, own: Array, blocks: list[Array], slots: list[Array]) -> 
         return (rounds > 0) & (error[:count].max() <= 10 * jnp.finfo(dtype).eps)
 
     vectors, direction, residual = jax.random.normal(jax.random.key(0), (3, size, width), dtype)
-    start = (
+    start: tuple[Array, ...] = (
         vectors / scale[:, None],
         direction / scale[:, None],
         residual,

@@ -16,6 +16,7 @@ from bethejax.decoders.contract import RANGES, Decoder
 from bethejax.drivers.batch import check_decoder
 from bethejax.drivers.unroll import unroll
 from bethejax.errors import InputError, whole_number
+from bethejax.pytree import with_leaves
 from bethejax.simulation.channels import Channel, awgn
 from bethejax.simulation.source import make_source, noise_levels
 
@@ -79,7 +80,7 @@ def train(
         rate = optax.cosine_decay_schedule(0.02, updates)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
 
-    named, structure = jax.tree.flatten_with_path(decoder)
+    named = jax.tree.leaves_with_path(decoder)
     names = [getattr(path[-1], "name", "") for path, _ in named]
     numbers = {
         at: jnp.array(leaf, jnp.float32)
@@ -89,13 +90,10 @@ def train(
     if not numbers:
         raise InputError(f"{decoder} has nothing to train: give it weights, damping or step sizes")
 
-    def rebuild(numbers: dict[int, Any]) -> Decoder:
-        return structure.unflatten([numbers.get(at, leaf) for at, (_, leaf) in enumerate(named)])
-
     def loss(numbers: dict[int, Array], level: Array, first: Array) -> Array:
         frames = first + jnp.arange(batch_size, dtype=jnp.uint32)
         batch, sent = source.draw(jnp.uint32(seed), level, jnp.uint32(_HIGH_WORD), frames)
-        llr = unroll(rebuild(numbers), batch.code, batch.llr, steps).llr
+        llr = unroll(with_leaves(decoder, numbers), batch.code, batch.llr, steps).llr
         margin = llr if sent is None else jnp.where(sent[:, None] == 1, -llr, llr)
         return jax.nn.softplus(-margin).mean((0, 2)) @ (shares / shares.sum()).astype(np.float32)
 
@@ -118,4 +116,4 @@ def train(
             raise FloatingPointError(
                 f"training diverged at update {index}: the gradient overflowed"
             )
-    return Trained(rebuild(numbers), losses)
+    return Trained(with_leaves(decoder, numbers), losses)

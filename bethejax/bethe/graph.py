@@ -14,7 +14,7 @@ from bethejax.bethe.checks import box_sum, sum_product
 from bethejax.bethe.layers import Layers
 from bethejax.bethe.odds import Field, Mean, Odds, Ratio, add_up, clip, sum_as_field
 from bethejax.codes.code import Groups, node_degrees
-from bethejax.pytree import Frozen, static
+from bethejax.pytree import Frozen, static, with_leaves
 
 # The largest LLR whose exponential float32 holds with room to spare.
 _LARGEST_RATIO = 80.0
@@ -75,8 +75,8 @@ class Graph(Frozen):
     def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
         """u_μl: what each check tells each of its bits, given the fields on its other edges."""
         groups = self._wiring.check_groups
-        (values,), form = jax.tree.flatten(edge)
-        blocks = [form.unflatten([block]) for block in arrays.split_edges(values, groups)]
+        (values,) = jax.tree.leaves(edge)
+        blocks = [with_leaves(edge, {0: block}) for block in arrays.split_edges(values, groups)]
         pairs = list(zip(blocks, arrays.split_nodes(self._parity, groups), strict=True))
         if len(groups) == 1:
             return arrays.join([rule(*pairs[0])])

@@ -63,7 +63,7 @@ def lay_out(code: Code) -> Layers:
         jnp.asarray(table)[checks][:, None] for table in (starts, strides, degrees)
     )
     slot = np.arange(degrees.max(), dtype=np.int32)[None, :, None]
-    is_edge = slot < degree
+    is_edge = degree > slot
     edges = jnp.where(is_edge, start + slot * stride, 0)
     bits = code._edge_bits[edges]
     is_real = is_edge & (code._layers < code.num_checks)[:, None]
@@ -124,7 +124,7 @@ def sweep_layers(
     tables = arrays.stage(
         lambda *rows: tuple(map(arrays.take, rows, (layers.bits, layers.edges))), total, edge
     )
-    order = np.tile(np.arange(len(layers.edges), dtype=np.uint32), repeats)
+    order = jnp.asarray(np.tile(np.arange(len(layers.edges), dtype=np.uint32), repeats))
     totals, edges = arrays.join([lax.scan(visit, tables, order)[0]])
     final = arrays.take(totals, jnp.maximum(layers.bit_places, 0))
     return arrays.where(layers.bit_places >= 0, final, total), arrays.take(

@@ -338,8 +338,8 @@ def main() -> None:
     try:
         app(prog_name="bethejax")
     except (InputError, OSError, MemoryError) as error:
-        is_file = isinstance(error, OSError) and error.filename
-        print(
-            "error:", f"{error.filename}: {error.strerror}" if is_file else error, file=sys.stderr
-        )  # type: ignore[union-attr]
+        cause = str(error)
+        if isinstance(error, OSError) and error.filename:
+            cause = f"{error.filename}: {error.strerror}"
+        print(f"error: {cause}", file=sys.stderr)
         sys.exit(2)

@@ -42,7 +42,7 @@ def eliminate(matrix: Array) -> tuple[Array, Array]:
         holds &= (np.arange(num_rows, dtype=np.uint32) != index) & (pivot >> 5 < num_words - 1)
         return matrix ^ jnp.where(holds[None], row[:, None], jnp.uint32(0)), pivot
 
-    return lax.scan(clear, matrix, np.arange(num_rows, dtype=np.uint32))
+    return lax.scan(clear, matrix, jnp.arange(num_rows, dtype=jnp.uint32))
 
 
 def columns_of(matrix: Array, columns: Array) -> Array:

@@ -45,7 +45,7 @@ def ising(
     if fields.ndim == 0 or np.ndim(beta):
         raise InputError("fields needs an entry for each spin, and beta must be a scalar")
     size = fields.shape[-1]
-    fields = real_rows("fields", fields, size, "spins")
+    field = real_rows("fields", fields, size, "spins")
     if isinstance(couplings, Mapping):
         terms, values = [np.ravel(term) for term in couplings], list(couplings.values())
     else:
@@ -59,8 +59,8 @@ def ising(
     rows = np.repeat(np.arange(len(terms)), [len(term) for term in terms])
     entries = np.ones(len(rows)), (rows, np.concatenate(terms))
     code = Code.from_matrix(scipy.sparse.coo_array(entries, shape=(len(terms), size)))
-    strengths = real_rows("couplings", values, len(terms), "terms").astype(fields.dtype)
-    return SpinModel(code, 2 * jnp.multiply(beta, fields), 2 * jnp.multiply(beta, strengths))
+    strengths = real_rows("couplings", values, len(terms), "terms").astype(field.dtype)
+    return SpinModel(code, 2 * jnp.multiply(beta, field), 2 * jnp.multiply(beta, strengths))
 
 
 def _pairs(couplings: Any, size: int) -> tuple[list[np.ndarray], list[float]]:

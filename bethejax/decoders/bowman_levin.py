@@ -42,9 +42,9 @@ class BL(Decoder):
     """
 
     step_size: Number = 0.3
-    inner_steps: int = static(6)
+    inner_steps: int = static(default=6)
     max_llr: Number = 12.0
-    optimizer: optax.GradientTransformation | None = static(None)
+    optimizer: optax.GradientTransformation | None = static(default=None)
 
     def __post_init__(self) -> None:
         step_size, optimizer = optimizers.sort_out(self.step_size, self.optimizer)

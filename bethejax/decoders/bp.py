@@ -48,8 +48,8 @@ class BP(Decoder):
     damping: Number | None = None
     weights: Number | None = None
     offset: Number | None = None
-    rule: str = static("sum-product")
-    schedule: str = static("flooding")
+    rule: str = static(default="sum-product")
+    schedule: str = static(default="flooding")
 
     def __post_init__(self) -> None:
         check_numbers(self, max_llr=0, damping=2, weights=2, offset=2)

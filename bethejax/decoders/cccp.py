@@ -23,7 +23,7 @@ class CCCP(Decoder):
         max_llr: cap on twice the size of h_l and h_μl.
     """
 
-    inner_steps: int = static(6)
+    inner_steps: int = static(default=6)
     max_llr: Number = 15.0
 
     _is_layered = True

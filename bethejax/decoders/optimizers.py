@@ -1,6 +1,6 @@
 """Optax in and around BL's outer loop."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from bethejax.bethe.spins import fisher
 from bethejax.errors import InputError
 
-Optimizer = optax.GradientTransformation | None
+Optimizer: TypeAlias = optax.GradientTransformation | None
 
 
 def scale_by_fisher() -> optax.GradientTransformation:

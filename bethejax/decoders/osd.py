@@ -42,8 +42,8 @@ class OSD(Decoder):
     """
 
     decoder: Decoder
-    order: int = static(2)
-    window: int = static(20)
+    order: int = static(default=2)
+    window: int = static(default=20)
 
     def __post_init__(self) -> None:
         if not isinstance(self.decoder, Decoder):

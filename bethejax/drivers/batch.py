@@ -41,7 +41,7 @@ class Batch(Frozen):
         code = self.code
         if not self.has_one_code:
             code = flatten(code, shape, code._edge_bits.ndim - 1)
-        rows = (self.llr, self.syndrome, self.check_llr)
+        rows: Any = (self.llr, self.syndrome, self.check_llr)
         return Batch(
             code, *(row if row is None else flatten(row, shape, row.ndim - 1) for row in rows)
         )

@@ -19,7 +19,7 @@ from bethejax.drivers import tiles
 from bethejax.drivers.batch import Batch
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.errors import InputError, whole_number
-from bethejax.pytree import Frozen, is_traced
+from bethejax.pytree import Frozen, is_traced, with_leaves
 
 
 class FixedPoint(Frozen):
@@ -163,7 +163,7 @@ def _implicit(
 def _implicit_jvp(limit: int, primals: Any, tangents: Any) -> tuple[State, State]:
     decoder, graph, _, converged, steps, tolerance = primals
     state = _implicit(limit, *primals)
-    leaves, structure = jax.tree.flatten(state)
+    leaves = jax.tree.leaves(state)
     real = [at for at, leaf in enumerate(leaves) if leaf.dtype.kind == "f"]
     ends = np.cumsum([leaves[at][..., 0].size for at in real])
 
@@ -172,13 +172,13 @@ def _implicit_jvp(limit: int, primals: Any, tangents: Any) -> tuple[State, State
         own = jax.tree.leaves(state)
         return jnp.concatenate([own[at].reshape(-1, len(steps)) for at in real])
 
-    def unpack(columns: Array, others: list[Any]) -> State:
+    def unpack(columns: Array, others: State) -> State:
         parts = zip(real, jnp.split(columns, ends[:-1]), strict=True)
         chosen = {at: part.reshape(leaves[at].shape).astype(leaves[at].dtype) for at, part in parts}
-        return structure.unflatten([chosen.get(*pair) for pair in enumerate(others)])
+        return with_leaves(others, chosen)
 
     def step(decoder: Decoder, graph: Graph, columns: Array) -> Array:
-        return pack(decoder._settled_step(graph, unpack(columns, leaves), steps))
+        return pack(decoder._settled_step(graph, unpack(columns, state), steps))
 
     def solve(apply: Callable[[Array], Array], push: Array) -> Array:
         """Sum the series of (1 - J)⁻¹, which converges as fast as the decoder did."""
@@ -196,4 +196,5 @@ def _implicit_jvp(limit: int, primals: Any, tangents: Any) -> tuple[State, State
     _, push = jax.jvp(functools.partial(step, columns=pack(state)), (decoder, graph), tangents[:2])
     _, jacobian = jax.linearize(functools.partial(step, decoder, graph), pack(state))
     change = lax.custom_linear_solve(lambda x: x - jacobian(x), push, solve, solve)
-    return state, unpack(change, [np.zeros(leaf.shape, jax.dtypes.float0) for leaf in leaves])
+    still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), state)
+    return state, unpack(change, still)

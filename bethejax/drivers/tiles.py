@@ -15,6 +15,7 @@ from bethejax.bethe.odds import CERTAIN, Ratio, as_field
 from bethejax.codes.code import Code
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers.batch import Batch, finite_field
+from bethejax.pytree import with_leaves
 
 Tree = TypeVar("Tree")
 
@@ -72,7 +73,7 @@ def frames_first(tree: Tree) -> Tree:
 
 def map_tiles(function: Callable[..., Tree], lanes: int, *rows: Any) -> Tree:
     """Apply `function` to tiles of at most `lanes` frames. Leaves with one row are shared."""
-    leaves, structure = jax.tree.flatten(rows)
+    leaves = jax.tree.leaves(rows)
     num_frames = len(leaves[0])
     if num_frames == 0:
         one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[1:]), leaf.dtype), rows)
@@ -86,11 +87,10 @@ def map_tiles(function: Callable[..., Tree], lanes: int, *rows: Any) -> Tree:
         return jnp.pad(leaf, padding, mode="edge").reshape(num_tiles, lanes, *leaf.shape[1:])
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # reverse mode holds one tile at a time
-    def one_tile(own: list[Array | None]) -> Tree:
-        tile = [shared if leaf is None else leaf for leaf, shared in zip(own, leaves, strict=True)]
-        return frames_first(function(*frames_last(structure.unflatten(tile))))
+    def one_tile(own: dict[int, Array]) -> Tree:
+        return frames_first(function(*frames_last(with_leaves(rows, own))))
 
-    results = lax.map(one_tile, [None if len(leaf) == 1 else cut(leaf) for leaf in leaves])
+    results = lax.map(one_tile, {at: cut(leaf) for at, leaf in enumerate(leaves) if len(leaf) > 1})
     return jax.tree.map(
         lambda leaf: leaf.reshape(num_tiles * lanes, *leaf.shape[2:])[:num_frames], results
     )

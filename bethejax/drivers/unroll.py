@@ -19,7 +19,7 @@ from bethejax.drivers import tiles
 from bethejax.drivers.batch import Batch
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.errors import whole_number
-from bethejax.pytree import Frozen
+from bethejax.pytree import Frozen, with_leaves
 
 # Up to this many steps, reverse mode keeps the state of each. Beyond, about twice the square root.
 _SHORT_LOOP = 64
@@ -97,15 +97,15 @@ def _unroll(decoder: Decoder, batch: Batch, use_odds: bool, options: tuple[Any, 
 
 def _jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     """`jax.jvp` that spends nothing on the arguments that stand still."""
-    leaves, structure = jax.tree.flatten(primals)
+    leaves = jax.tree.leaves(primals)
     moving = {
         at: tangent
-        for at, tangent in enumerate(structure.flatten_up_to(tangents))
+        for at, tangent in enumerate(jax.tree.leaves(tangents))
         if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
     }
 
     def of_moving(values: dict[int, Array]) -> Any:
-        return function(*structure.unflatten([values.get(*pair) for pair in enumerate(leaves)]))
+        return function(*with_leaves(primals, values))
 
     return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
 

@@ -43,7 +43,8 @@ def plot_error_rates(
         raise InputError(
             f"the points lie on different axes ({', '.join(sorted(axes))}): plot them apart"
         )
-    ax, legend = _axes(ax), {}
+    ax = _axes(ax)
+    legend: dict[str, Any] = {}
     for index, (label, curve) in enumerate(curves.items()):
         levels = np.array([point._setting.level for point in curve])
         for kind in ("block", "bit") if bit_errors else ("block",):

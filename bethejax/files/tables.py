@@ -34,6 +34,7 @@ def split_lines(lines: list[str], whole_numbers: bool = False) -> list[Line]:
     if len(kept) == 2:
         sample = kept[-1][1].strip()
     body = re.sub(r'"[^"]*"', "0", sample)
+    separator: str | None
     if ";" in body.rstrip(";") or (body.endswith(";") and " " not in body and "," not in body):
         separator = ";"
     elif "|" in body:

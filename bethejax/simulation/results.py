@@ -150,7 +150,7 @@ class Results(list[Point]):
 
     def __repr__(self) -> str:
         axes = "/".join(dict.fromkeys(point._setting.axis for point in self)) or "noise"
-        rows = [
+        rows: list[tuple[str, ...]] = [
             (
                 "decoder",
                 axes,
@@ -174,7 +174,7 @@ class Results(list[Point]):
                     "{:.1e}..{:.1e}".format(*point.block_error_interval()),
                     f"{point.bit_error_rate:.2e}",
                 )
-            )  # type: ignore[arg-type]
+            )
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join(
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])

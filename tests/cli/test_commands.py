@@ -49,11 +49,13 @@ def test_the_library_loads_no_plotting_and_changes_no_setting():
 
 def test_sweep_merge_and_plot(command):
     text = command(
-        "sweep hamming:3 --decoder bp --decoder bl:step_size=0.2+osd:order=1@mine --ebn0 1:2:0.5 --max-frames 1e2 --out run.csv"
+        "sweep hamming:3 --decoder bp --decoder bl:step_size=0.2+osd:order=1@mine "
+        "--ebn0 1:2:0.5 --max-frames 1e2 --out run.csv"
     )
     assert text.count("mine") == 3
     command(
-        "sweep hamming:4 --shorten 0:2 --puncture 14 --channel qam16 --ebn0 4 --max-errors 5 --out other.csv"
+        "sweep hamming:4 --shorten 0:2 --puncture 14 --channel qam16 "
+        "--ebn0 4 --max-errors 5 --out other.csv"
     )
     command("merge run.csv other.csv --out all.csv")
     assert len(bj.load_results("all.csv")) == 7

@@ -28,6 +28,14 @@ COMMAND = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def _children_hear_ctrl_c():
+    """A shell starts background jobs with SIGINT ignored, and children would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def start(frames, *more, **environment):
     return subprocess.Popen(
         [*COMMAND, "--max-frames", str(frames), *more],

@@ -90,7 +90,7 @@ def test_a_full_disk_is_reported_and_the_next_run_goes_on(monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fill_up)
-        with pytest.raises(OSError, match="No space left.*resumes"):
+        with pytest.raises(OSError, match=r"No space left.*resumes"):
             run()
     assert all(point.frames >= 500 for point in bj.load_results(FILE))
     assert run() == run(store=None)

@@ -1,0 +1,204 @@
+"""`make bench`: speed against peers, as ratios within one run, with compile time apart."""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+import bethejax as bj
+from benchmarks import peers
+from benchmarks.common import frames, published, race, report, run_parts
+from bethejax.drivers.tiles import needs_of
+from bethejax.drivers.tiling import make_plan
+from bethejax.simulation.engine import Engine, Piece, Stream
+from bethejax.simulation.source import make_source
+
+BP = bj.BP()
+
+
+def mackay() -> bj.Code:
+    return bj.load_code(published("MACKAY_504_1008.alist"))
+
+
+def failures(decisions: Any) -> int:
+    return int(np.asarray(decisions).any(1).sum())
+
+
+def sweeping(code: Any, level: float, count: int, threads: int = 1) -> Any:
+    tiling = bj.Tiling(threads=threads)
+    return functools.partial(
+        bj.sweep, code, BP, level, max_frames=count, tiling=tiling, progress=False
+    )
+
+
+def against_ldpc() -> None:
+    if not peers.has("ldpc"):
+        return
+    code = mackay()
+    peer = peers.ldpc(code, 100)
+    for level in 2.0, 3.0:
+        llr = frames(code, 4096, level)
+        best = race(
+            {
+                "ldpc": functools.partial(peer, llr[:400]),
+                "sweep": sweeping(code, level, 10_000),
+                "decode": functools.partial(bj.decode, BP, code, llr),
+                "single": lambda llr=llr: [
+                    bj.decode(BP, code, x).bits.block_until_ready() for x in llr[:400]
+                ],
+            },
+            rounds=2,
+        )
+        theirs = 400 / best["ldpc"]
+        for name, count, target in (
+            ("sweep", 10_000, "25 x"),
+            ("decode", 4096, "15 x"),
+            ("single", 400, "1 x"),
+        ):
+            rate = count / best[name]
+            report(
+                f"{name}, MacKay, {level:g} dB",
+                f"{rate / theirs:.1f} x ldpc ({rate:,.0f}/s, {theirs:.0f}/s)",
+                target,
+            )
+    llr = frames(code, 400, 1.5)
+    ours = failures(bj.decode(BP, code, llr).bits)
+    report(
+        "block errors in the same 400 frames, 1.5 dB",
+        f"{ours}, ldpc {failures(peer(llr))}",
+        "equal",
+    )
+
+
+def steps() -> None:
+    code, count = mackay(), 100
+    llr = jax.device_put(frames(code, 128, 1.5))
+
+    def ours(decoder: bj.Decoder, count: int, llr: Any) -> Any:
+        return bj.unroll(decoder, code, llr, count, last_only=True).llr[:, 0]
+
+    gradient = jax.jit(jax.grad(lambda llr: jax.nn.softplus(-ours(BP, 20, llr)).sum()))
+    runs = {
+        "BP": (functools.partial(ours, BP, count, llr), count),
+        "BL": (functools.partial(ours, bj.BL(), 40, llr), 40),
+        "CCCP": (functools.partial(ours, bj.CCCP(), 40, llr), 40),
+        "textbook": (functools.partial(peers.textbook(code, count), llr), count),
+        "gradient": (functools.partial(gradient, llr), 20),
+        "damped BP": (functools.partial(ours, bj.BP(damping=0.5), 40, llr), 40),
+        "min-sum": (functools.partial(ours, bj.BP(rule="min-sum"), 40, llr), 40),
+        "layered BP": (functools.partial(ours, bj.BP(schedule="layered"), 40, llr), 40),
+    }
+    if peers.has("sionna"):
+        peer = functools.partial(peers.sionna(code, 20), np.asarray(llr))
+        runs |= {"Sionna": (lambda: peer(False), 20), "Sionna gradient": (lambda: peer(True), 20)}
+    best = race({name: run for name, (run, _) in runs.items()}, rounds=3)
+    ns = {name: best[name] / runs[name][1] / len(llr) / code.num_edges * 1e9 for name in runs}
+    for name, target in ("textbook", "12 x"), ("Sionna", "60 x"), ("Sionna gradient", "10 x"):
+        if name in ns:
+            own = ns["gradient" if "gradient" in name else "BP"]
+            report(
+                f"BP step against {name}",
+                f"{ns[name] / own:.1f} x ({own:.2f} ns, {ns[name]:.1f} ns)",
+                target,
+            )
+    for name, target in (
+        ("BL", "6"),
+        ("CCCP", "12"),
+        ("damped BP", ""),
+        ("min-sum", ""),
+        ("layered BP", ""),
+    ):
+        report(
+            f"one step of {name}", f"{ns[name] / ns['BP']:.1f} BP steps ({ns[name]:.1f} ns)", target
+        )
+    errors = {"ours": ours(BP, 20, llr), "textbook": peers.textbook(code, 20)(llr)}
+    errors |= {"Sionna": peer(False)} if "Sionna" in runs else {}
+    text = ", ".join(f"{name} {failures(value < 0)}" for name, value in errors.items())
+    report("block errors in the same 128 frames, 20 steps", text, "equal")
+
+
+def stream(code: Any, level: float, count: int, max_steps: int) -> tuple[int, int]:
+    """The steps that frames took in a one-thread sweep, and the lane steps paid for them."""
+    sigma = bj.noise_sigma(level, code.rate)
+    source = make_source(code, bj.awgn, [sigma])
+    source = source._with(code=source.code._with(_layers=None))
+    plan = make_plan(None, source.code.num_edges)
+    pieces = (
+        Piece(0, sigma, at, min(plan.chunk, count - at)) for at in range(0, count, plan.chunk)
+    )
+    run = Stream(
+        Engine(source, BP, needs_of(BP, True), plan, max_steps, 0), lambda: next(pieces, None)
+    )
+    return sum(int(done.scores[:, 2].sum()) for done in run if done), run.lane_steps
+
+
+def other_codes() -> None:
+    cases = {
+        "MacKay": (mackay(), 2.0, 5000),
+        "WiMAX": (bj.load_code(published("WIMAX_288_576.alist")), 2.0, 8000),
+        "Ethernet": (bj.load_code(published("10GBPS-ETHERNET_1723_2048.alist")), 3.6, 2000),
+    }
+    best = race({name: sweeping(*case) for name, case in cases.items()}, rounds=2)
+    ns = {
+        name: best[name] / stream(*case, 100)[0] / case[0].num_edges * 1e9
+        for name, case in cases.items()
+    }
+    for name in "WiMAX", "Ethernet":
+        report(
+            f"sweep's time per edge and step, {name}",
+            f"{ns[name] / ns['MacKay']:.2f} x MacKay ({ns[name]:.1f} ns)",
+            "1.5 x",
+        )
+
+
+def ensemble() -> None:
+    every, one = bj.GallagerEnsemble(486, 3, 6), bj.gallager(jax.random.key(0), 486, 3, 6)
+    for level in 2.0, 4.0:
+        best = race(
+            {"new": sweeping(every, level, 8192), "fixed": sweeping(one, level, 8192)}, rounds=2
+        )
+        report(
+            f"a new matrix for each frame, {level:g} dB",
+            f"{best['new'] / best['fixed']:.1f} x a fixed one",
+            "4 x",
+        )
+    useful, paid = stream(every, 2.0, 10_000, 10_000)
+    report("useful lanes, 10,000 frames, 10,000 steps", f"{useful / paid:.0%}", "90%")
+
+
+def cores() -> None:
+    code = mackay()
+    llr = frames(code, 16_384, 2.0)
+    runs = {}
+    for threads in 1, 2:
+        tiling = bj.Tiling(threads=threads)
+        runs[f"sweep {threads}"] = sweeping(code, 2.0, 20_000, threads)
+        runs[f"decode {threads}"] = functools.partial(bj.decode, BP, code, llr, tiling=tiling)
+    best = race(runs, rounds=2)
+    for name in "sweep", "decode":
+        report(
+            f"{name} with 2 threads",
+            f"{best[f'{name} 1'] / best[f'{name} 2']:.2f} x one thread",
+            "1.8 x",
+        )
+
+
+def first_calls() -> None:
+    code = mackay()
+    llr = frames(code, 64, 2.0)
+    for name, run in (
+        ("decode", lambda: bj.decode(BP, code, llr)),
+        ("sweep", sweeping(code, 2.0, 64)),
+    ):
+        began = time.perf_counter()
+        jax.block_until_ready(run())
+        report(f"first call of {name}", f"{time.perf_counter() - began:.1f} s", "3 s")
+
+
+if __name__ == "__main__":
+    one_core = against_ldpc, steps, other_codes, ensemble, first_calls
+    run_parts(
+        "benchmarks.speed", {part.__name__: (part, 1) for part in one_core} | {"cores": (cores, 2)}
+    )
