@@ -1,5 +1,7 @@
 """Strict JAX settings for all tests, and the names that docstring examples use."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -7,6 +9,12 @@ import pytest
 from hypothesis import settings
 
 import bethejax as bj
+
+# Nearly all of the tests' time is compiling, which two settings cut to a third. An XLA_FLAGS of
+# your own, even an empty one, turns both off; CI runs the decoders and sweeps that way too.
+IS_HASTY = "XLA_FLAGS" not in os.environ or "BETHEJAX_HASTY_TESTS" in os.environ
+if IS_HASTY and jax.__version_info__ < (0, 11):
+    os.environ.update(XLA_FLAGS="--xla_cpu_use_fusion_emitters=false", BETHEJAX_HASTY_TESTS="1")
 
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -18,6 +26,12 @@ settings.load_profile("seeded")
 def _scratch_folder_and_names(doctest_namespace, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     doctest_namespace.update(bj=bj, jax=jax, jnp=jnp)
+
+
+@pytest.fixture(autouse=True)
+def _optimise_only_for_many_frames(request):
+    is_long = request.path.parent.name == "simulation" or "sweep" in request.node.name
+    jax.config.update("jax_disable_most_optimizations", IS_HASTY and not is_long)
 
 
 @pytest.fixture

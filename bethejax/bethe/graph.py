@@ -66,7 +66,11 @@ class Graph(Frozen):
 
     def to_edges(self, bit: Field) -> Field:
         """Copy each bit's value to its edges."""
-        return arrays.take(bit, self._wiring.edge_bits)
+        index = self._wiring.edge_bits
+        if index.shape[-1] == 1:
+            return arrays.take(bit, index)
+        # With a matrix for each frame the gather is scalar, and would make its readers so too.
+        return arrays.stage(arrays.take, bit, index)
 
     def sum_at_bits(self, edge: Field) -> Array:
         """Sum over each bit's edges."""

@@ -41,10 +41,8 @@ class Batch(Frozen):
         code = self.code
         if not self.has_one_code:
             code = flatten(code, shape, code._edge_bits.ndim - 1)
-        rows: Any = (self.llr, self.syndrome, self.check_llr)
-        return Batch(
-            code, *(row if row is None else flatten(row, shape, row.ndim - 1) for row in rows)
-        )
+        rows = (self.llr, self.syndrome, self.check_llr)
+        return Batch(code, *jax.tree.map(lambda row: flatten(row, shape, row.ndim - 1), rows))
 
     def is_valid(self) -> Array:
         """For each frame of a flat batch: no NaN, and a syndrome of zeros and ones."""

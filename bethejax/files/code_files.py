@@ -96,7 +96,7 @@ def _from_archive(path: PathLike, data: bytes) -> Code:
 
 def _from_text(path: PathLike, text: list[str]) -> Code:
     kind = _extension(path)
-    lines = tables.split_lines(text, whole_numbers=True)
+    lines = tables.split_lines(text)
     cursor = tables.Cursor(path, tables.drop_titles(lines, is_table=False))
     banner = next((line for line in text[:50] if "%matrixmarket" in line.lower()), "")
     if banner or kind == "mtx":

@@ -9,7 +9,8 @@ import numpy as np
 from bethejax.errors import FormatError
 from bethejax.files.raw import PathLike
 
-_COMMENT = re.compile(r"#|%|//")
+# A spreadsheet's error, such as #DIV/0!, starts no comment: its row must not vanish.
+_COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "[": " ", "]": " ", "\u200b": None})
 
 
@@ -18,21 +19,17 @@ class Line(NamedTuple):
     cells: list[str]
 
 
-def split_lines(lines: list[str], whole_numbers: bool = False) -> list[Line]:
-    """The cells of each line that holds anything, with decimal commas turned into points.
+def split_lines(lines: list[str]) -> list[Line]:
+    """The cells of each line that holds anything.
 
-    In a file of `whole_numbers` a comma separates, unless it stands in "1,0" between other
-    separators.
+    A comma is a decimal comma only where something else separates the cells.
     """
     kept = []
     for number, line in enumerate(lines, 1):
-        text = _COMMENT.split(line, 1)[0] if not line.lstrip().startswith("#N") else line
-        text = text.translate(_TYPOGRAPHY).strip(" \xa0")
+        text = _COMMENT.split(line, 1)[0].translate(_TYPOGRAPHY).strip(" \xa0")
         if text.strip(',;|"\t '):
             kept.append((number, text))
     sample = kept[len(kept) // 2][1].strip() if kept else ""
-    if len(kept) == 2:
-        sample = kept[-1][1].strip()
     body = re.sub(r'"[^"]*"', "0", sample)
     separator: str | None
     if ";" in body.rstrip(";") or (body.endswith(";") and " " not in body and "," not in body):
@@ -42,7 +39,7 @@ def split_lines(lines: list[str], whole_numbers: bool = False) -> list[Line]:
     elif re.search(r",\s|\s,|,$", body) or ("," in body and len(body.split()) == 1):
         separator = ","
     else:
-        separator = "\t" if "\t\t" in body and not whole_numbers else None
+        separator = None
     return [Line(number, _cells(text, separator)) for number, text in kept]
 
 

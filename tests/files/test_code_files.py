@@ -125,6 +125,7 @@ def test_aff3cts_qc_file_has_rate_one_half():
         ),
         ("a.csv", "1,0,1,1\n1,2,0,0", "line 2: the matrix must be binary"),
         ("a.csv", "1,x,1,1\n1,1,0,0", "line 1: entry 2 is 'x'"),
+        ("a.csv", "#DIV/0!,0,1,1\n1,1,0,0", "line 1: entry 1 is '#DIV/0!'"),
         ("a.csv", "1,0,1,1\n1,1,0", "line 2: 3 entries"),
         ("a.txt", "", "line 1: the file holds no numbers"),
     ],
