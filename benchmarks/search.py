@@ -1,6 +1,6 @@
 """The search behind the preset "near-ml". It uses seed 1; the reported figures use seed 0.
 
-Candidates meet only the frames that plain BP gets wrong within 30 steps, where they differ.
+Candidates meet only the frames that plain BP gets wrong within 100 steps, where they differ.
 """
 
 import functools
@@ -31,9 +31,9 @@ class Restarting(bj.Decoder):
 
 
 CANDIDATES = {
-    **{f"BL cap {cap}": bj.OSD(bj.BL(max_llr=cap), 2, 20) for cap in (9, 12, 16)},
-    **{f"BL k {k}": bj.OSD(bj.BL(k), 2, 20) for k in (0.2, 0.4)},
-    **{f"BL window {window}": bj.OSD(bj.BL(), 2, window) for window in (10, 50)},
+    **{f"BL cap {cap}": bj.OSD(bj.BL(max_llr=cap), 2, 20) for cap in (9, 12)},
+    **{f"BL k {k}": bj.OSD(bj.BL(k), 2, 20) for k in (0.4,)},
+    **{f"BL window {window}": bj.OSD(bj.BL(), 2, window) for window in (10,)},
     "BL momentum": bj.OSD(bj.BL(optimizer=optax.sgd(0.2, 0.5)), 2, 20),
     "BL Adam": bj.OSD(bj.BL(optimizer=optax.adam(0.3)), 2, 20),
     "BP window 10": bj.OSD(bj.BP(), 2, 10),
@@ -42,12 +42,12 @@ CANDIDATES = {
 }
 
 
-def main(count: int = 6000) -> None:
+def main(count: int = 4000) -> None:
     code_key, noise_key = jax.random.split(jax.random.key(1))
     draw = jax.vmap(functools.partial(bj.gallager, num_bits=486, bit_degree=3, check_degree=6))
     codes = draw(jax.random.split(code_key, count))
     llr = bj.awgn(noise_key, np.zeros((count, 486)), bj.noise_sigma(2.0, 0.5))
-    is_hard = np.asarray(bj.decode(bj.BP(), codes, llr, 30).bits).any(1)
+    is_hard = np.asarray(bj.decode(bj.BP(), codes, llr, 100).bits).any(1)
     codes, llr = jax.tree.map(lambda leaf: leaf[is_hard], (codes, llr))
     for name, decoder in CANDIDATES.items():
         began = time.perf_counter()

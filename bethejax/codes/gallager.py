@@ -55,21 +55,26 @@ def draw_code(ensemble: GallagerEnsemble, key: Array) -> Code:
     width = num_bits // degree
     num_checks = bands * width
     draws = jax.random.bits(key, (bands - 1, num_bits), jnp.uint32)
-    in_order = np.arange(num_bits, dtype=np.int32)
-    first_band = in_order.reshape(width, degree).T.reshape(1, num_bits)
-    bits = jnp.concatenate([first_band, jax.vmap(_shuffle)(draws)]).reshape(bands, degree, width)
+    bits = jax.vmap(_shuffle)(draws).reshape(bands - 1, degree, width)
 
     # Within a check, slots follow the bits' order. Counting smaller bits is cheaper than sorting.
-    slots = sum((bits[:, [other]] < bits).astype(jnp.int32) for other in range(degree))
+    slots = sum((bits[:, at, None] < bits).astype(jnp.int32) for at in range(degree))
     checks = np.arange(num_checks, dtype=np.int32).reshape(bands, 1, width)
-    edges = (slots * num_checks + checks).ravel()
-    places = (bits + num_bits * np.arange(bands, dtype=np.int32)[:, None, None]).ravel()
-    empty = jnp.zeros(bands * num_bits, jnp.int32)
+    edges = (slots * num_checks + checks[1:]).ravel()
+    places = (bits + num_bits * np.arange(1, bands, dtype=np.int32)[:, None, None]).ravel()
+
+    # The first band takes the bits in order.
+    edge_bits, bit_edges = np.zeros((2, bands * num_bits), np.int32)
+    in_order = np.arange(num_bits)
+    bit_edges[in_order] = in_order % degree * num_checks + in_order // degree
+    edge_bits[bit_edges[in_order]] = in_order
     return Code(
         ((bands, num_bits),),
         ((degree, num_checks),),
-        empty.at[edges].set(bits.ravel(), unique_indices=True, mode="promise_in_bounds"),
-        empty.at[places].set(edges, unique_indices=True, mode="promise_in_bounds"),
+        jnp.asarray(edge_bits)
+        .at[edges]
+        .set(bits.ravel(), unique_indices=True, mode="promise_in_bounds"),
+        jnp.asarray(bit_edges).at[places].set(edges, unique_indices=True, mode="promise_in_bounds"),
         jnp.asarray(checks[:, 0]),
     )
 

@@ -36,7 +36,9 @@ def test_the_hessian_of_log_z_is_the_covariance():
 
 
 @pytest.mark.parametrize(
-    "decoder", [bj.BP(weights=0.9), bj.BL(inner_steps=2, optimizer=optax.sgd(0.2, 0.3))], ids=["bp", "bl"]
+    "decoder",
+    [bj.BP(weights=0.9), bj.BL(inner_steps=2, optimizer=optax.sgd(0.2, 0.3))],
+    ids=["bp", "bl"],
 )
 def test_implicit_gradients_equal_unrolled_ones_and_differences(decoder):
     @jax.jit

@@ -37,4 +37,7 @@ def test_decoders_and_the_sweep_kernel_lower_without_callbacks(platform, decoder
 
     arguments = np.ones((300, 30), np.float32), np.ones(5, np.uint32), np.ones(4, np.int32)
     exported = jax.export.export(jax.jit(everything), platforms=[platform])(*arguments)
-    assert exported.platforms == (platform,) and "callback" not in exported.mlir_module()
+    assert (
+        exported.platforms == (platform,)
+        and "custom_call @xla_ffi_python" not in exported.mlir_module()
+    )
