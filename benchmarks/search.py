@@ -5,6 +5,7 @@ the one sent. Nearly all the room between a good decoder and maximum likelihood 
 """
 
 import functools
+import sys
 from typing import Any
 
 import jax
@@ -24,13 +25,13 @@ SPREAD = 1 - 0.35 * (np.arange(100) * 0.618 % 1)
 CANDIDATES = {
     **{f"BL cap {cap}": bj.OSD(bj.BL(max_llr=cap), 2, 20) for cap in (6, 9, 12, 16)},
     **{f"BL k {k}": bj.OSD(bj.BL(k), 2, 20) for k in (0.1, 0.2, 0.4)},
-    "BL window 10": bj.OSD(bj.BL(), 2, 10),
     "BL momentum": bj.OSD(bj.BL(optimizer=optax.sgd(0.2, 0.5)), 2, 20),
-    "BL Adam": bj.OSD(bj.BL(optimizer=optax.adam(0.3)), 2, 20),
-    **{f"BP cap {cap}": bj.OSD(bj.BP(cap), 2, 10) for cap in (6, 15)},
-    **{f"BP damping {d}": bj.OSD(bj.BP(damping=d), 2, 10) for d in (0.5, 0.8)},
-    **{f"BP restarts {n}": bj.OSD(restarts(n, SPREAD), 2, 10) for n in (20, 100)},
-    "min-sum": bj.OSD(bj.BP(rule="min-sum", weights=0.8, damping=0.5), 2, 10),
+    "BP cap 6": bj.OSD(bj.BP(6), 2, 20),
+    "BP damping 0.8": bj.OSD(bj.BP(damping=0.8), 2, 20),
+    "BP restarts 20": bj.OSD(restarts(20, SPREAD), 2, 20),
+    "min-sum": bj.OSD(bj.BP(rule="min-sum", weights=0.8, damping=0.5), 2, 20),
+    "BL k 0.2 cap 9": bj.OSD(bj.BL(0.2, max_llr=9), 2, 20),
+    "BL k 0.2 cap 9 w 5": bj.OSD(bj.BL(0.2, max_llr=9), 2, 5),
 }
 
 
@@ -47,8 +48,8 @@ def main(count: int = 12_000) -> None:
     is_hard = misses(bj.OSD(bj.BP(), 1, 40), 40)
     codes, llr = jax.tree.map(lambda leaf: leaf[is_hard], (codes, llr))
     print(f"misses among the {len(llr)} hard frames of {count:,}")
-    for name, decoder in CANDIDATES.items():
-        print(f"{name:<18}{misses(decoder, 1000).sum():4}", flush=True)
+    for name in sys.argv[1:] or CANDIDATES:
+        print(f"{name:<20}{misses(CANDIDATES[name], 1000).sum():4}", flush=True)
 
 
 if __name__ == "__main__":

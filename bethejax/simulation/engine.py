@@ -97,8 +97,21 @@ def _numbers(seed: int, piece: Piece, serial: int) -> np.ndarray:
     return np.array([seed, *divmod(piece.start, 2**32), piece.frames, serial], np.uint32)
 
 
+class _OpenPiece:
+    """A piece at work. Its frames go back as soon as all before them have finished."""
+
+    def __init__(self, piece: Piece) -> None:
+        self.piece, self.handed = piece, 0
+        self.scores = np.zeros((piece.frames + 1, 3), np.int32)  # the last row never finishes
+
+    def hand_over(self) -> tuple[int, np.ndarray]:
+        first = self.handed
+        self.handed += int(np.argmin(self.scores[first:, 2] > 0))
+        return self.piece.start + first, self.scores[first : self.handed]
+
+
 class Stream:
-    """Iterate over it to get finished pieces, and None whenever it is safe to stop."""
+    """Iterate over it to get finished runs of frames, and None whenever it is safe to stop."""
 
     def __init__(
         self, engine: Engine, next_piece: Callable[[], Piece | None], device: Any = None
@@ -110,7 +123,7 @@ class Stream:
     def __iter__(self) -> Iterator[Done | None]:
         _, _, needs, plan, max_steps, seed = self.engine
         source, decoder = jax.device_put(self.engine[:2], self.device)
-        open_pieces: dict[int, tuple[Piece, np.ndarray]] = {}
+        open_pieces: dict[int, _OpenPiece] = {}
         pool = queue = None
         serial = taken = size = steps_done = 0
         max_rounds, seconds, is_dry = 16, 0.0, False
@@ -127,7 +140,7 @@ class Stream:
                     )
                     if not is_valid:
                         raise InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
-                    open_pieces[serial] = piece, np.zeros((size, 3), np.int32)
+                    open_pieces[serial] = _OpenPiece(piece)
             if queue is None or not open_pieces:
                 return
             is_first = pool is None
@@ -148,14 +161,16 @@ class Stream:
             steps_done += int(reports[:, 4].sum())
 
             for number in np.unique(reports[:, 0]).tolist():
-                piece, scores = open_pieces[number]
                 own = reports[reports[:, 0] == number]
-                scores[own[:, 1]] = own[:, 2:]
-                if scores[:, 2].all():
+                open_pieces[number].scores[own[:, 1]] = own[:, 2:]
+            for number, work in list(open_pieces.items()):
+                first, scores = work.hand_over()
+                if work.handed == work.piece.frames:
                     del open_pieces[number]
+                if len(scores):
                     # Pieces overlap in time, so each is charged by its share of the steps.
                     steps = int(scores[:, 2].sum())
                     share = seconds * steps / steps_done
                     seconds, steps_done = seconds - share, steps_done - steps
-                    yield Done(piece, scores, share)
+                    yield Done(work.piece._replace(start=first, frames=len(scores)), scores, share)
             yield None

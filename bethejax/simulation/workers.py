@@ -82,9 +82,8 @@ def run_on_cluster(
                 for done in results:
                     schedule.finish(done)
                 job = results[-1].piece.job
-                fitting = (
-                    len(results) * _TASK_SECONDS / (sum(done.seconds for done in results) + 1e-3)
-                )
+                pieces = sum(done.piece.frames for done in results) / schedule.chunk
+                fitting = pieces * _TASK_SECONDS / (sum(done.seconds for done in results) + 1e-3)
                 # Tasks grow with the work behind them, which bounds the work past an error limit.
                 behind = schedule.jobs[job].new_frames / schedule.chunk / slots
                 sizes[job] = int(max(min(fitting, 1 + behind), 1))
