@@ -6,7 +6,7 @@ from bethejax.experiments.paper import ENSEMBLE
 DECODERS = {
     "BL": bj.BL(),
     **{f"BL cap {cap}": bj.BL(max_llr=cap) for cap in (6, 9, 16, 24, 40)},
-    **{f"BL k {k}": bj.BL(k) for k in (0.1, 0.2, 0.4, 0.5)},
+    **{f"BL k {k}": bj.BL(k) for k in (0.1, 0.2, 0.4)},
     "BP": bj.BP(),
     "damped BP": bj.BP(damping=0.5),
 }

@@ -5,6 +5,7 @@ the one sent. Nearly all the room between a good decoder and maximum likelihood 
 """
 
 import functools
+import operator
 import sys
 from typing import Any
 
@@ -21,6 +22,7 @@ def restarts(period: int, weights: Any, **options: Any) -> bj.BP:
     return bj.BP(weights=laps.ravel()[1:], **options)
 
 
+STEPS = np.arange(1000)
 SPREAD = 1 - 0.35 * (np.arange(100) * 0.618 % 1)
 CANDIDATES = {
     **{f"BL cap {cap}": bj.OSD(bj.BL(max_llr=cap), 2, 20) for cap in (6, 9, 12, 16)},
@@ -31,7 +33,19 @@ CANDIDATES = {
     "BP restarts 20": bj.OSD(restarts(20, SPREAD), 2, 20),
     "min-sum": bj.OSD(bj.BP(rule="min-sum", weights=0.8, damping=0.5), 2, 20),
     "BL k 0.2 cap 9": bj.OSD(bj.BL(0.2, max_llr=9), 2, 20),
-    "BL k 0.2 cap 9 w 5": bj.OSD(bj.BL(0.2, max_llr=9), 2, 5),
+}
+
+
+def varying(step_sizes: np.ndarray) -> bj.OSD:
+    return bj.OSD(bj.BL(np.where(STEPS < 40, 0.3, step_sizes), max_llr=10), 2, 20)
+
+
+FINALISTS = {
+    "BL cap 10": bj.OSD(bj.BL(max_llr=10), 2, 20),
+    "kicks of k 0.7": varying(np.where(STEPS % 40 < 3, 0.7, 0.25)),
+    "k from 0.15 to 0.4": varying(0.15 + 0.25 * (STEPS // 20 * 0.618 % 1)),
+    "3 inner steps": bj.OSD(bj.BL(0.2, 3, 10), 2, 20),
+    "window 5": bj.OSD(bj.BL(max_llr=10), 2, 5),
 }
 
 
@@ -45,11 +59,14 @@ def main(count: int = 12_000) -> None:
         bits = np.asarray(bj.decode(decoder, codes, llr, steps).bits)
         return (bits * llr).sum(1) > 0
 
-    is_hard = misses(bj.OSD(bj.BP(), 1, 40), 40)
-    codes, llr = jax.tree.map(lambda leaf: leaf[is_hard], (codes, llr))
-    print(f"misses among the {len(llr)} hard frames of {count:,}")
-    for name in sys.argv[1:] or CANDIDATES:
-        print(f"{name:<20}{misses(CANDIDATES[name], 1000).sum():4}", flush=True)
+    rounds = (bj.OSD(bj.BP(), 1, 40), 40, CANDIDATES), (bj.OSD(bj.BP(), 2, 10), 100, FINALISTS)
+    for sieve, steps, decoders in rounds:
+        is_hard = misses(sieve, steps)
+        codes, llr = jax.tree.map(operator.itemgetter(is_hard), (codes, llr))
+        print(f"misses among the {len(llr)} hard frames of {count:,}")
+        for name, decoder in decoders.items():
+            if name in sys.argv[1:] or not sys.argv[1:]:
+                print(f"{name:<20}{misses(decoder, 1000).sum():4}", flush=True)
 
 
 if __name__ == "__main__":

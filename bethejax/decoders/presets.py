@@ -1,11 +1,11 @@
 """Named decoders, found by the search in benchmarks/search.py."""
 
-from bethejax.decoders.bp import BP
+from bethejax.decoders.bowman_levin import BL
 from bethejax.decoders.contract import Decoder
 from bethejax.decoders.osd import OSD
 from bethejax.errors import InputError
 
-PRESETS = {"near-ml": OSD(BP(), order=2, window=10)}
+PRESETS = {"near-ml": OSD(BL(max_llr=10.0), order=2, window=5)}
 
 
 def preset(name: str) -> Decoder:
