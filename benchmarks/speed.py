@@ -185,6 +185,25 @@ def cores() -> None:
         )
 
 
+def operations() -> None:
+    """The dearest operations of a step, on values in cache: the floor under each kernel."""
+    rules = {
+        "division": lambda x: 1 / (1 + x),
+        "sqrt": lambda x: jax.numpy.sqrt(2 + x),
+        "exp": lambda x: jax.numpy.exp(-x),
+        "log": lambda x: jax.numpy.log(2 + x),
+    }
+
+    def repeat(rule: Any, x: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, 1000, lambda _, x: rule(x), x)
+
+    values = np.ones(2**15, np.float32)
+    loops = {name: jax.jit(functools.partial(repeat, rule)) for name, rule in rules.items()}
+    best = race({name: functools.partial(loop, values) for name, loop in loops.items()})
+    for name, seconds in best.items():
+        report(f"one {name}", f"{seconds / 1000 / values.size * 1e9:.2f} ns")
+
+
 def first_calls() -> None:
     code = mackay()
     llr = frames(code, 64, 2.0)
@@ -198,7 +217,7 @@ def first_calls() -> None:
 
 
 if __name__ == "__main__":
-    one_core = against_ldpc, steps, other_codes, ensemble, first_calls
+    one_core = against_ldpc, steps, other_codes, ensemble, operations, first_calls
     run_parts(
         "benchmarks.speed", {part.__name__: (part, 1) for part in one_core} | {"cores": (cores, 2)}
     )
