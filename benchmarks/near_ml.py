@@ -21,7 +21,8 @@ def ensemble() -> None:
 
 def short_code() -> None:
     code = bj.load_code(published("CCSDS_64_128.alist"))
-    print(bj.sweep(code, DECODERS, 3.0, max_frames=20_000, max_steps=1000))
+    decoders = {"BP": bj.BP(), "near-ml-short": bj.preset("near-ml-short")}
+    print(bj.sweep(code, decoders, 3.0, max_frames=20_000, max_steps=1000))
 
 
 def budgets() -> None:

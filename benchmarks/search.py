@@ -1,4 +1,4 @@
-"""The search behind the preset "near-ml". It uses seed 1; the reported figures use seed 0.
+"""The search behind the presets. It uses seed 1; the reported figures use seed 0.
 
 Candidates meet only the frames that a cheap BP+OSD gets wrong with a codeword less likely than
 the one sent. Nearly all the room between a good decoder and maximum likelihood lies there.
@@ -14,6 +14,7 @@ import numpy as np
 import optax
 
 import bethejax as bj
+from benchmarks.common import published
 
 
 def restarts(period: int, weights: Any, **options: Any) -> bj.BP:
@@ -69,5 +70,17 @@ def main(count: int = 12_000) -> None:
                 print(f"{name:<20}{misses(decoder, 1000).sum():4}", flush=True)
 
 
+def short_code(count: int = 60_000) -> None:
+    code = bj.load_code(published("CCSDS_64_128.alist"))
+    llr = np.asarray(bj.awgn(jax.random.key(1), np.zeros((count, 128)), bj.noise_sigma(3.0, 0.5)))
+    for sieve in bj.BP(), bj.OSD(bj.BP(), 2, 20):
+        llr = llr[np.asarray(bj.decode(sieve, code, llr, 20).bits).any(1)]
+    print(f"misses among the {len(llr)} hard frames of {count:,} on the short code")
+    for dither in 0.0, 0.5, 1.0, 2.0:
+        bits = bj.decode(bj.OSD(bj.BL(max_llr=10), 2, 5, dither), code, llr, 1000).bits
+        print(f"dither {dither:<13}{((np.asarray(bits) * llr).sum(1) > 0).sum():4}", flush=True)
+
+
 if __name__ == "__main__":
     main()
+    short_code()

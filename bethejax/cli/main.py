@@ -29,7 +29,8 @@ CodeArgument = Annotated[
     ),
 ]
 DECODER_HELP = (
-    "bp, cccp, bl, near-ml or a saved decoder, with options as in bl:step_size=0.2, "
+    "bp, cccp, bl, near-ml, near-ml-short or a saved decoder, with options as in "
+    "bl:step_size=0.2, "
     "bp:rule=min-sum,weights=0.8 or bl+osd:order=1."
 )
 MaxSteps = Annotated[int, Option(help="Limit on outer steps.")]

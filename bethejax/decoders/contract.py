@@ -21,6 +21,7 @@ RANGES = {
     "max_llr": (1e-30, np.inf, "positive"),
     "damping": (0.0, 1 - 1e-6, "at least 0 and below 1"),
     "offset": (0.0, 1e30, "at least 0 and finite"),
+    "dither": (0.0, 1e30, "at least 0 and finite"),
     "weights": (-1e30, 1e30, "finite"),
 }
 
@@ -83,7 +84,7 @@ def check_numbers(decoder: Decoder, **most_axes: int) -> None:
     """Check the named numbers of a new decoder against `RANGES`, and store lists as arrays."""
     for name, axes in most_axes.items():
         value = getattr(decoder, name)
-        if value is None and name in ("damping", "offset", "weights"):
+        if value is None and name in ("damping", "offset", "weights", "dither"):
             continue
         low, high, words = RANGES[name]
         if is_traced(value):

@@ -10,7 +10,7 @@ from bethejax.bethe.graph import Fields, Graph
 from bethejax.bethe.odds import as_field
 from bethejax.codes import gf2
 from bethejax.codes.code import Code, edge_checks
-from bethejax.decoders.contract import Decoder, State
+from bethejax.decoders.contract import Decoder, Number, State, check_numbers
 from bethejax.decoders.ordered_statistics import discrepancy, search
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import static
@@ -36,6 +36,9 @@ class OSD(Decoder):
         decoder: any decoder.
         order: 0, 1 or 2: how many of the reliable bits may be flipped.
         window: steps between attempts.
+        dither: before each attempt, add Gaussian noise of this size to the window's mean LLRs.
+            A decoder that has come to rest then still yields new candidates. The noise depends
+            only on the step, and follows each bit's sign, so it favours no codeword.
 
     >>> bj.OSD(bj.BP(), order=2, window=10).window
     10
@@ -44,12 +47,14 @@ class OSD(Decoder):
     decoder: Decoder
     order: int = static(default=2)
     window: int = static(default=20)
+    dither: Number | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.decoder, Decoder):
             raise InputError(f"OSD wraps a decoder such as BP(), not {self.decoder!r}")
         object.__setattr__(self, "order", whole_number("order", self.order, least=0, most=2))
         object.__setattr__(self, "window", whole_number("window", self.window))
+        check_numbers(self, dither=0)
 
     def init(self, graph: Graph) -> Record:
         nothing = jnp.zeros_like(_priors(graph))
@@ -66,7 +71,7 @@ class OSD(Decoder):
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             waiting, best, costs = carry
             lane = jnp.argmax(waiting)
-            word, cost = self._search(graph, beliefs, lane)
+            word, cost = self._search(graph, self._shaken(beliefs, index, lane), lane)
             best = best.at[:, lane].set(jnp.where(cost < costs[lane], word, best[:, lane]))
             return waiting.at[lane].set(False), best, costs.at[lane].min(cost)
 
@@ -76,6 +81,15 @@ class OSD(Decoder):
 
     def fields(self, graph: Graph, state: Record) -> Fields:
         return self.decoder.fields(graph, state.inner)
+
+    def _shaken(self, beliefs: Array, index: Array, lane: Array) -> Array:
+        """One lane's beliefs, with the dither."""
+        own = beliefs[:, lane]
+        if self.dither is None:
+            return own
+        key = jax.random.fold_in(jax.random.key(0, impl="philox4x32"), index[lane % len(index)])
+        noise = jax.random.normal(key, own.shape, own.dtype)
+        return own + jnp.sign(own) * noise * lax.stop_gradient(self.dither) * self.window / 2
 
     def _search(self, graph: Graph, beliefs: Array, lane: Array) -> tuple[Array, Array]:
         """One lane's candidate and its cost."""
@@ -89,7 +103,7 @@ class OSD(Decoder):
         elif graph._parity is not None:
             syndrome = graph._parity[:, lane] < 0
         priors = _priors(graph)[:, lane]
-        word, is_solved = search(self.order, checks, bits, syndrome, beliefs[:, lane], priors)
+        word, is_solved = search(self.order, checks, bits, syndrome, beliefs, priors)
         return word, jnp.where(is_solved, discrepancy(priors, word), jnp.inf)
 
     def _answer(

@@ -5,11 +5,16 @@ from bethejax.decoders.contract import Decoder
 from bethejax.decoders.osd import OSD
 from bethejax.errors import InputError
 
-PRESETS = {"near-ml": OSD(BL(max_llr=10.0), order=2, window=5)}
+PRESETS = {
+    "near-ml": OSD(BL(max_llr=10.0), order=2, window=5),
+    "near-ml-short": OSD(BL(max_llr=10.0), order=2, window=5, dither=1.0),
+}
 
 
 def preset(name: str) -> Decoder:
-    """A tuned decoder. "near-ml" comes closest to maximum likelihood; give it 1,000 steps.
+    """A decoder tuned to come close to maximum likelihood in 1,000 steps.
+
+    "near-ml" was tuned on the paper's ensemble, and "near-ml-short" on a code of 128 bits.
 
     >>> isinstance(bj.preset("near-ml"), bj.OSD)
     True

@@ -77,3 +77,18 @@ def test_soft_checks_are_searched_too():
     plain, result = (bj.decode(d, code, llr, 1, check_llr=check_llr) for d in (WEAK, bj.OSD(WEAK)))
     truth = bj.exact(code, llr, check_llr=check_llr).codeword
     assert (~plain.is_codeword).sum() > 20 and (result.bits == truth)[~plain.is_codeword].all()
+
+
+def test_dither_finds_more_where_the_decoder_rests_and_favours_no_codeword():
+    code = bj.bch(31, 16)
+    words = np.asarray(
+        bj.Encoder.from_code(code).encode(np.random.default_rng(0).integers(0, 2, (300, 16)))
+    )
+    llr = noisy_llrs((300, 31), 0.9)
+    signs = (1 - 2 * words).astype(np.float32)
+    still, shaken = (bj.OSD(WEAK, 0, 1, dither) for dither in (0.0, 1.0))
+    plain, zeros, others = (
+        bj.decode(decoder, code, x, 30).bits
+        for decoder, x in ((still, llr), (shaken, llr), (shaken, llr * signs))
+    )
+    assert zeros.any(1).sum() < plain.any(1).sum() and (others == zeros ^ words).all()
