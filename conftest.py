@@ -10,7 +10,7 @@ from hypothesis import settings
 
 import bethejax as bj
 
-# Nearly all of the tests' time is compiling, which two settings cut to a third. An XLA_FLAGS of
+# Nearly all of the tests' time is compiling, which two settings cut down. An XLA_FLAGS of
 # your own, even an empty one, turns both off; CI runs the decoders and sweeps that way too.
 IS_HASTY = "XLA_FLAGS" not in os.environ or "BETHEJAX_HASTY_TESTS" in os.environ
 if IS_HASTY and jax.__version_info__ < (0, 11):

@@ -15,6 +15,9 @@ from distributed import Client, LocalCluster
 import bethejax as bj
 from tests.oracles import counts
 
+THREE_DEVICES = {
+    "XLA_FLAGS": os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=3"
+}
 COMMAND = [
     sys.executable,
     "-m",
@@ -72,8 +75,7 @@ def test_a_stopped_run_keeps_its_counts_and_goes_on(stop):
 
 
 def test_two_runs_share_a_file_and_one_has_three_devices():
-    flags = "--xla_force_host_platform_device_count=3"
-    with start(60_000) as one, start(60_000, XLA_FLAGS=flags) as other:
+    with start(60_000) as one, start(60_000, **THREE_DEVICES) as other:
         outputs = [process.communicate(timeout=300) for process in (one, other)]
     assert outputs[0] == outputs[1] and outputs[0][1] == ""
     assert pandas.read_csv("run.csv").frames.sum() == 60_000
@@ -93,8 +95,10 @@ engine.run_queue = spy
 bj.sweep(bj.hamming(3), bj.BP(), 3.0, max_frames=50_000)
 assert used == set(jax.devices()) and len(used) == 3, used
 """
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
-    assert subprocess.run([sys.executable, "-c", script], env=os.environ | flags).returncode == 0
+    assert (
+        subprocess.run([sys.executable, "-c", script], env=os.environ | THREE_DEVICES).returncode
+        == 0
+    )
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_counts():
