@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import time
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import bethejax as bj
+from bethejax.simulation.jobs import Schedule
 from tests.oracles import counts
 
 THREE_DEVICES = {
@@ -53,9 +53,9 @@ def run(frames, **options):
     return bj.sweep(bj.GallagerEnsemble(48, 3, 6), bj.BP(), 3.0, max_frames=frames, **options)
 
 
-def wait_for_rows(name="run.csv"):
+def wait_for_rows():
     deadline = time.monotonic() + 120
-    while not (Path(name).exists() and Path(name).read_bytes().count(b"\n") > 1):
+    while not (Path("run.csv").exists() and Path("run.csv").read_bytes().count(b"\n") > 1):
         assert time.monotonic() < deadline
         time.sleep(0.02)
 
@@ -101,24 +101,22 @@ assert used == set(jax.devices()) and len(used) == 3, used
     )
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_counts():
+def test_a_cluster_that_loses_a_worker_gives_the_same_counts(monkeypatch):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
         Client(cluster) as client,
     ):
-        victim, rows_at_death = next(iter(client.run(os.getpid).values())), []
+        alive, finish = list(client.run(os.getpid).values()), Schedule.finish
 
-        def kill_one():
-            wait_for_rows("cluster.csv")
-            os.kill(victim, signal.SIGKILL)
-            rows_at_death.extend(bj.load_results("cluster.csv"))
+        def kill_one_at_the_first_result(schedule, done):
+            if len(alive) == 2:
+                os.kill(alive.pop(), signal.SIGKILL)
+            finish(schedule, done)
 
-        killer = threading.Thread(target=kill_one)
-        killer.start()
-        points = run(150_000, client=client, store="cluster.csv")
-        killer.join()
+        monkeypatch.setattr(Schedule, "finish", kill_one_at_the_first_result)
+        points = run(60_000, client=client)
         with start(3000, "--scheduler", cluster.scheduler_address) as process:
             process.communicate(timeout=300)
-    assert rows_at_death[0].frames < 150_000
-    assert counts(points) == counts(run(150_000)) and bj.load_results("run.csv") == run(3000)
+    assert len(alive) == 1
+    assert counts(points) == counts(run(60_000)) and bj.load_results("run.csv") == run(3000)
