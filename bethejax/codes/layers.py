@@ -8,6 +8,33 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 
+class _Layers:
+    """A set of layers: all below `first_gap`, and some `beyond` it.
+
+    A bit mask would be simpler, but one bit of high degree makes as many layers, and then the
+    masks of all the others are as long.
+    """
+
+    __slots__ = ("beyond", "first_gap")
+
+    def __init__(self) -> None:
+        self.first_gap = 0
+        self.beyond: set[int] | tuple[int, ...] = ()  # a tuple while it is short
+
+    def add(self, layer: int) -> None:
+        if isinstance(self.beyond, set):
+            self.beyond.add(layer)
+        elif layer != self.first_gap:
+            self.beyond = (*self.beyond, layer) if len(self.beyond) < 16 else {*self.beyond, layer}
+        self.first_gap += layer == self.first_gap
+        while self.first_gap in self.beyond:
+            self.first_gap += 1
+
+    def remove(self, layer: int) -> None:
+        self.beyond = {*self.beyond, *range(layer, self.first_gap)} - {layer}
+        self.first_gap = min(self.first_gap, layer)
+
+
 def disjoint_layers(matrix: scipy.sparse.csr_array, names: NDArray[Any]) -> NDArray[Any]:
     """A table [layer, place] of the checks' `names`, padded with their number.
 
@@ -17,37 +44,41 @@ def disjoint_layers(matrix: scipy.sparse.csr_array, names: NDArray[Any]) -> NDAr
     with it their compiled code.
     """
     checks = [bits.tolist() for bits in np.split(matrix.indices, matrix.indptr[1:-1])]
-    taken = [0] * matrix.shape[1]  # for each bit, a mask of the layers that hold it
+    taken = [_Layers() for _ in range(matrix.shape[1])]  # for each bit, the layers that hold it
     layer_of = []
 
-    def first_free(bits: list[int], closed: int = 0) -> int:
-        for bit in bits:
-            closed |= taken[bit]
-        return (~closed & (closed + 1)).bit_length() - 1
-
-    def toggle(bits: list[int], layer: int) -> None:
-        for bit in bits:
-            taken[bit] ^= 1 << layer
+    def first_free(closed: list[_Layers]) -> int:
+        layer = max((own.first_gap for own in closed), default=0)
+        few = set().union(*(own.beyond for own in closed if isinstance(own.beyond, tuple)))
+        many = [own.beyond for own in closed if isinstance(own.beyond, set)]
+        while layer in few or any(layer in beyond for beyond in many):
+            layer += 1
+        return layer
 
     for bits in checks:
-        layer_of.append(first_free(bits))
-        toggle(bits, layer_of[-1])
+        layer_of.append(first_free([taken[bit] for bit in bits]))
+        for bit in bits:
+            taken[bit].add(layer_of[-1])
 
     degree = int(np.bincount(matrix.indices, minlength=1).max()) or 1
     count = min(len(checks), math.ceil((max(layer_of) + 1) / degree) * degree)
     width = math.ceil(len(checks) / count)
     sizes = np.bincount(layer_of, minlength=count).tolist()
     # Even out the sizes, since every layer costs as much as the widest.
-    full = sum(1 << layer for layer, size in enumerate(sizes) if size >= width)
+    full = _Layers()
+    for layer in np.flatnonzero(np.array(sizes) >= width).tolist():
+        full.add(layer)
     for check in reversed(range(len(checks))):
-        source = layer_of[check]
-        if sizes[source] > width and (target := first_free(checks[check], full)) < count:
-            toggle(checks[check], source)
-            toggle(checks[check], target)
+        source, own = layer_of[check], [taken[bit] for bit in checks[check]]
+        if sizes[source] > width and (target := first_free([full, *own])) < count:
+            for layers in own:
+                layers.remove(source)
+                layers.add(target)
             layer_of[check] = target
             sizes[source] -= 1
             sizes[target] += 1
-            full |= (sizes[target] >= width) << target
+            if sizes[target] >= width:
+                full.add(target)
     if count > degree and count < len(checks):
         width += width // 16 + 1
 

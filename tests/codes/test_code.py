@@ -1,3 +1,5 @@
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import bethejax as bj
+from bethejax.codes.layers import disjoint_layers
 from tests.oracles import LOOPY, dense, gf2_rank, shared_file
 
 matrices = arrays(
@@ -106,3 +109,16 @@ def test_a_long_staircase_needs_no_dense_elimination():
     stairs = scipy.sparse.eye_array(half) + scipy.sparse.eye_array(half, k=-1)
     encoder = check_encoder(bj.Code.from_matrix(scipy.sparse.hstack([left.tocsr() > 0, stairs])))
     assert (encoder.positions == np.arange(half)).all() and len(encoder._dense_bits) == 0
+
+
+def test_a_bit_of_high_degree_costs_memory_in_proportion():
+    def peak(degree):
+        star = scipy.sparse.hstack([np.ones((degree, 1)), scipy.sparse.eye(degree)], format="csr")
+        tracemalloc.start()
+        try:
+            disjoint_layers(star, np.arange(degree))
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(20_000) < 5 * peak(5000)
