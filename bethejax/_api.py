@@ -11,7 +11,7 @@ from bethejax.codes.cycles import four_cycles, girth
 from bethejax.codes.encoder import Encoder
 from bethejax.codes.gallager import GallagerEnsemble, gallager
 from bethejax.codes.grown import peg, regular
-from bethejax.codes.spin_models import ising
+from bethejax.codes.spin_models import SpinModel, ising
 from bethejax.decoders.bowman_levin import BL
 from bethejax.decoders.bp import BP
 from bethejax.decoders.cccp import CCCP
@@ -19,13 +19,14 @@ from bethejax.decoders.contract import Decoder
 from bethejax.decoders.optimizers import scale_by_fisher
 from bethejax.decoders.osd import OSD
 from bethejax.decoders.presets import preset
-from bethejax.drivers.decode import Decoded, decode
+from bethejax.drivers.decode import decode
 from bethejax.drivers.energies import free_energy, lagrangian
 from bethejax.drivers.exact import Exact, exact
 from bethejax.drivers.fixed_point import FixedPoint, fixed_point
+from bethejax.drivers.passes import Decoded
 from bethejax.drivers.tiling import Tiling
 from bethejax.drivers.unroll import Trace, unroll
-from bethejax.errors import FormatError, InputError
+from bethejax.errors import CapWarning, FormatError, InputError
 from bethejax.experiments.plots import (
     plot_error_rates,
     plot_free_energy,
@@ -48,6 +49,7 @@ __all__ = [
     "CCCP",
     "OSD",
     "QAM",
+    "CapWarning",
     "Code",
     "Decoded",
     "Decoder",
@@ -62,6 +64,7 @@ __all__ = [
     "InputError",
     "Point",
     "Results",
+    "SpinModel",
     "SweepInterrupted",
     "Tiling",
     "Trace",

@@ -1,7 +1,9 @@
-"""The library's exceptions, and the checks on plain numbers that raise them."""
+"""The library's exceptions and warnings, and the checks on plain numbers."""
 
 import numbers
 import os
+import sys
+import warnings
 
 
 class InputError(ValueError):
@@ -17,6 +19,18 @@ class FormatError(InputError):
     def __str__(self) -> str:
         path, cause, line = self.args
         return f"{path}: {cause}" if line is None else f"{path}, line {line}: {cause}"
+
+
+class CapWarning(UserWarning):
+    """A decoder's `max_llr` decided some answers. The message names a value that would do."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line, however deep in the library we are."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def whole_number(name: str, value: object, least: int = 1, most: int = 2**31 - 1) -> int:

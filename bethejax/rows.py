@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bethejax.errors import InputError
+from bethejax.errors import InputError, warn
 from bethejax.pytree import is_traced
 
 
@@ -14,11 +14,32 @@ def real_rows(name: str, values: Any, size: int, unit: str) -> Any:
     """A float32 or float64 array of shape (..., size), without NaN as far as can be seen."""
     array = _rows(name, values, size, unit)
     dtype = jax.dtypes.canonicalize_dtype(float if array.dtype.kind in "biu" else array.dtype)
-    if not is_traced(array):
-        for at in np.argwhere(np.isnan(np.asarray(array)))[:1]:
-            raise InputError(f"{name} holds NaN at index {tuple(at.tolist())}")
+    if not is_traced(array) and array.size and np.isnan(np.asarray(array).min()):
+        at = np.argwhere(np.isnan(np.asarray(array)))[0]
+        raise InputError(f"{name} holds NaN at index {tuple(at.tolist())}")
     with np.errstate(over="ignore"):
         return array.astype(np.float64 if dtype == np.float64 else np.float32, copy=False)
+
+
+def warn_unless_llrs(values: Any, name: str = "llr", hint: str = "") -> None:
+    """Warn of what looks like bits, probabilities or unsigned bytes: they all decode to zeros."""
+    if is_traced(values) or not (array := np.asarray(values)).size:
+        return
+    if array.flat[:1000].min() < 0 or (low := float(array.min())) < 0:
+        return
+    high = float(array.max())
+    if array.dtype.kind == "b" or (low < high == 1 and np.isin(array, (0, 1)).all()):
+        what = "bits"
+    elif low <= 0.25 and 0.75 <= high <= 1 and array.size >= 7:
+        what = "probabilities"
+    elif array.dtype.kind == "u" or (low < 128 <= high <= 255 and (array == array.round()).all()):
+        what = "unsigned bytes"
+    else:
+        return
+    warn(
+        f"{name} has no negative value and looks like {what}, which all read as the word of zeros. "
+        f"An LLR is log P(0)/P(1): positive for a 0 and negative for a 1.{hint}"
+    )
 
 
 def binary_rows(name: str, values: Any, size: int, unit: str) -> Any:

@@ -163,3 +163,15 @@ class PlainBP(bj.Decoder):
         u = self.scale * graph.check_fields(state.edge)
         h = graph.theta + graph.sum_at_bits(u)
         return bj.Fields(h, graph.to_edges(h) - u)
+
+
+class Relaxed(bj.Decoder):
+    """The manual's example: BP whose edge fields move only part of the way."""
+
+    rate: float = 0.7
+
+    def step(self, graph, state, index):
+        u = graph.check_fields(state.edge)
+        h = graph.theta + graph.sum_at_bits(u)
+        target = (graph.to_edges(h) - u).clip(-10, 10)
+        return bj.Fields(h, state.edge + self.rate * (target - state.edge))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bethejax.errors import InputError, whole_number
-from bethejax.pytree import with_leaves
+from bethejax.pytree import is_real, with_leaves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +71,7 @@ def check_gradient(
     max_entries = whole_number("max_entries", max_entries)
     with jax.enable_x64(True):
         named = jax.tree.leaves_with_path(point)
-        real = [at for at, (_, leaf) in enumerate(named) if jnp.result_type(leaf).kind == "f"]
+        real = [at for at, (_, leaf) in enumerate(named) if is_real(leaf)]
         if not real:
             raise InputError("point has no floating-point leaf to differentiate by")
         values = [np.array(named[at][1], np.float64) for at in real]

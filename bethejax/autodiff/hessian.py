@@ -14,17 +14,17 @@ from bethejax.bethe.energy import check_means
 from bethejax.bethe.graph import Fields, Graph
 from bethejax.bethe.spins import fisher
 from bethejax.codes.code import Code
-from bethejax.drivers import batch as batches
-from bethejax.drivers.energies import evaluate
+from bethejax.codes.spin_models import SpinModel
+from bethejax.drivers.energies import evaluate, problem
 from bethejax.errors import InputError, whole_number
 
 _MAX_ROUNDS = 1000
 
 
 def hessian_eigenvalues(
-    code: Code,
-    llr: ArrayLike,
-    fields: Fields,
+    code: Code | SpinModel,
+    llr: ArrayLike | None = None,
+    fields: Fields | None = None,
     count: int = 1,
     *,
     syndrome: ArrayLike | None = None,
@@ -41,9 +41,9 @@ def hessian_eigenvalues(
     >>> bj.hessian_eigenvalues(code, llr, fields).round(3).tolist()
     [1.0]
     """
-    batch = batches.make_batch(code, llr, syndrome, check_llr)
-    count = whole_number("count", count, most=code.num_bits)
-    if check_llr is None and {1, 2} & set(dict(code._check_groups)):
+    batch, fields = problem(code, llr, fields, syndrome, check_llr)
+    count = whole_number("count", count, most=batch.code.num_bits)
+    if batch.check_llr is None and {1, 2} & set(dict(batch.code._check_groups)):
         raise InputError("a hard check of degree 1 or 2 pins its bits, so the Hessian is infinite")
     return evaluate(_for_tile(count), batch, fields)
 

@@ -8,14 +8,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from bethejax.bethe import energy
 from bethejax.codes.code import Code
+from bethejax.codes.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers.batch import make_batch
-from bethejax.drivers.energies import lagrangian
+from bethejax.drivers.energies import evaluate
 from bethejax.drivers.fixed_point import fixed_point
+from bethejax.drivers.implicit import with_nan_derivatives
 
 
-def log_partition(decoder: Decoder, code: Code, llr: ArrayLike, **options: Any) -> Array:
+def log_partition(
+    decoder: Decoder, code: Code | SpinModel, llr: ArrayLike | None = None, **options: Any
+) -> Array:
     """The Bethe estimate of ln Z: -G at the decoder's fixed point, or NaN if it reaches none.
 
     `options` go to `fixed_point`. The gradient in `llr` is half the means of the spins, and that
@@ -26,22 +31,18 @@ def log_partition(decoder: Decoder, code: Code, llr: ArrayLike, **options: Any) 
     4
     """
     point = fixed_point(decoder, code, llr, **options)
-    checks = {name: options.get(name) for name in ("syndrome", "check_llr")}
-    value = -lagrangian(code, llr, point.fields, **checks)
-    return _unless(point.converged, value)
-
-
-@jax.custom_jvp
-def _unless(is_sound: Array, value: Array) -> Array:
-    """NaN where not sound. Derivatives pass through, to meet the NaN of `fixed_point`."""
-    return jnp.where(is_sound, value, np.nan)
-
-
-_unless.defjvp(lambda primals, tangents: (_unless(*primals), tangents[1]))
+    batch = make_batch(code, llr, options.get("syndrome"), options.get("check_llr"), quiet=True)
+    value = -evaluate(energy.lagrangian, batch, point.fields)
+    value = with_nan_derivatives(point.converged, value)
+    return value + jnp.where(point.converged, 0, np.nan).astype(value.dtype)
 
 
 def covariance(
-    decoder: Decoder, code: Code, llr: ArrayLike, bits: ArrayLike | None = None, **options: Any
+    decoder: Decoder,
+    code: Code | SpinModel,
+    llr: ArrayLike | None = None,
+    bits: ArrayLike | None = None,
+    **options: Any,
 ) -> Array:
     """<x_i x_j> - <x_i><x_j>, as the response of the fixed point's means to the channel's fields.
 
@@ -51,13 +52,18 @@ def covariance(
     >>> bj.covariance(bj.BP(), bj.Code.from_matrix([[1, 1]]), jnp.zeros(2)).round(3).tolist()
     [[1.0, 1.0], [1.0, 1.0]]
     """
-    values = jnp.asarray(make_batch(code, llr).llr)
-    rows = np.arange(code.num_bits) if bits is None else code._positions(bits)
-    _, respond = jax.linearize(
-        lambda llr: fixed_point(decoder, code, llr, **options).magnetisation, values
-    )
+    batch = make_batch(code, llr, options.get("syndrome"), options.get("check_llr"))
+    values, options = jnp.asarray(batch.llr), options | {"check_llr": batch.check_llr}
+    rows = np.arange(batch.code.num_bits) if bits is None else batch.code._positions(bits)
+
+    def means(llr: Array) -> tuple[Array, Array]:
+        point = fixed_point(decoder, batch.code._with(_has_couplings=False), llr, **options)
+        return point.magnetisation, point.converged
+
+    _, respond, converged = jax.linearize(means, values, has_aux=True)
 
     def row(bit: Array) -> Array:
         return respond(jnp.zeros_like(values).at[..., bit].set(2))
 
-    return jnp.moveaxis(jax.lax.map(row, jnp.asarray(rows, jnp.int32), batch_size=32), 0, -2)
+    matrix = jnp.moveaxis(jax.lax.map(row, jnp.asarray(rows, jnp.int32), batch_size=32), 0, -2)
+    return jnp.where(converged[..., None, None], matrix, np.nan)

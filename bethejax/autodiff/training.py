@@ -1,5 +1,6 @@
 """Fit a decoder's numbers on fresh channel noise."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,11 +15,13 @@ from bethejax.codes.code import Code
 from bethejax.codes.gallager import GallagerEnsemble
 from bethejax.decoders.contract import RANGES, Decoder
 from bethejax.drivers.batch import check_decoder
-from bethejax.drivers.unroll import unroll
+from bethejax.drivers.unroll import unroll_batch
 from bethejax.errors import InputError, whole_number
-from bethejax.pytree import with_leaves
+from bethejax.pytree import is_real, with_leaves
 from bethejax.simulation.channels import Channel, awgn
-from bethejax.simulation.source import make_source, noise_levels
+from bethejax.simulation.fingerprint import trace_decoder
+from bethejax.simulation.levels import noise_levels
+from bethejax.simulation.source import make_source
 
 # Training takes its frames from numbers that no sweep reaches, so a sweep never tests on them.
 _HIGH_WORD = 2**32 - 1
@@ -75,17 +78,20 @@ def train(
         raise InputError(f"step_weights must be {steps} weights, none negative and not all zero")
     _, _, levels = noise_levels(code, channel, ebn0_db=ebn0_db, noise=noise)
     source = make_source(code, channel, levels)
-    check_decoder(decoder, source.code)
+    source = source._with(code=check_decoder(decoder, source.code)).for_decoder(decoder)
+    if (program := trace_decoder(decoder, source, 1)) is not None:
+        source = source._with(stamp=program.name(None))
     if optimizer is None:
         rate = optax.cosine_decay_schedule(0.02, updates)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
+    optimizer = optax.with_extra_args_support(optimizer)
 
     named = jax.tree.leaves_with_path(decoder)
     names = [getattr(path[-1], "name", "") for path, _ in named]
     numbers = {
         at: jnp.array(leaf, jnp.float32)
         for at, (_, leaf) in enumerate(named)
-        if names[at] not in fixed and jnp.result_type(leaf).kind == "f"
+        if names[at] not in fixed and is_real(leaf)
     }
     if not numbers:
         raise InputError(f"{decoder} has nothing to train: give it weights, damping or step sizes")
@@ -93,14 +99,16 @@ def train(
     def loss(numbers: dict[int, Array], level: Array, first: Array) -> Array:
         frames = first + jnp.arange(batch_size, dtype=jnp.uint32)
         batch, sent = source.draw(jnp.uint32(seed), level, jnp.uint32(_HIGH_WORD), frames)
-        llr = unroll(with_leaves(decoder, numbers), batch.code, batch.llr, steps).llr
+        llr = unroll_batch(with_leaves(decoder, numbers), batch, steps).llr
         margin = llr if sent is None else jnp.where(sent[:, None] == 1, -llr, llr)
         return jax.nn.softplus(-margin).mean((0, 2)) @ (shares / shares.sum()).astype(np.float32)
 
     @jax.jit
     def update(numbers: Any, state: Any, level: Array, first: Array) -> tuple[Any, Any, Array]:
-        value, gradient = jax.value_and_grad(loss)(numbers, level, first)
-        change, state = optimizer.update(gradient, state, numbers)
+        this_loss = functools.partial(loss, level=level, first=first)
+        value, gradient = jax.value_and_grad(this_loss)(numbers)
+        extras = {"value": value, "grad": gradient, "value_fn": this_loss}
+        change, state = optimizer.update(gradient, state, numbers, **extras)
         moved = optax.apply_updates(numbers, change)
         ranges = {at: RANGES.get(names[at], (None, None))[:2] for at in numbers}
         return {at: jnp.clip(moved[at], *ranges[at]) for at in numbers}, state, value

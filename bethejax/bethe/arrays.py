@@ -1,7 +1,9 @@
 """Array moves for tiles, which keep frames on the last axis so that vector lanes run over them."""
 
+import contextlib
+import contextvars
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +15,7 @@ from bethejax.codes.code import Groups
 Tree = TypeVar("Tree")
 # With fewer values than this, a stage costs more to compile and to call than it saves.
 _WORTH_STAGING = 400
+_BACKEND = contextvars.ContextVar("backend", default="")
 
 
 def take(rows: Tree, index: Array) -> Tree:
@@ -37,6 +40,16 @@ def where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
         return jnp.where(lax.broadcast_to_rank(condition, b.ndim), a, b)
 
     return jax.tree.map(select, chosen, otherwise)
+
+
+def count_each(flags: Sequence[Array]) -> list[Array]:
+    """How many flags are set along the last axis of each array.
+
+    On a CPU a reduction with several results is one fast kernel, and `sum` is three slow ones.
+    """
+    counts = [flag.astype(jnp.int32) for flag in flags]
+    zeros = [jnp.int32(0)] * len(counts)
+    return lax.reduce(counts, zeros, lambda a, b: list(map(jnp.add, a, b)), [counts[0].ndim - 1])
 
 
 def split_edges(edges: Array, groups: Groups) -> list[Array]:
@@ -67,6 +80,16 @@ def join(parts: Sequence[Tree]) -> Tree:
     )
 
 
+@contextlib.contextmanager
+def staged_for(backend: str) -> Iterator[None]:
+    """Trace stages as for this back end, so that a program's hash is the same on any machine."""
+    token = _BACKEND.set(backend)
+    try:
+        yield
+    finally:
+        _BACKEND.reset(token)
+
+
 def stage(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """Call `function` with its arguments and its result stored in memory, not fused away.
 
@@ -75,7 +98,7 @@ def stage(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """
     if sum(leaf.size for leaf in jax.tree.leaves(arguments)) < _WORTH_STAGING:
         return function(*arguments)
-    if jax.default_backend() != "cpu":
+    if (_BACKEND.get() or jax.default_backend()) != "cpu":
         return lax.optimization_barrier(function(*lax.optimization_barrier(arguments)))
     traced = jax.jit(lambda: function(*arguments))
     shapes = traced.eval_shape()

@@ -12,12 +12,19 @@ from jax import Array
 from bethejax.bethe import arrays
 from bethejax.bethe.checks import box_sum, sum_product
 from bethejax.bethe.layers import Layers
-from bethejax.bethe.odds import Field, Mean, Odds, Ratio, add_up, clip, sum_as_field
+from bethejax.bethe.odds import (
+    LARGEST_RATIO,
+    Field,
+    Mean,
+    Odds,
+    Ratio,
+    add_rows,
+    add_up,
+    clip,
+    sum_as_field,
+)
 from bethejax.codes.code import Groups, node_degrees
 from bethejax.pytree import Frozen, static, with_leaves
-
-# The largest LLR whose exponential float32 holds with room to spare.
-_LARGEST_RATIO = 80.0
 
 CheckRule = Callable[[Field, Array | None], Field]
 
@@ -31,6 +38,14 @@ class Fields(NamedTuple):
 
     bit: Field
     edge: Field
+
+
+def distance(old: Fields, new: Fields) -> Array:
+    """For each frame, the largest move of a field h in units of 1 + |h|. NaN counts as infinite."""
+    moves = jnp.concatenate(
+        [jnp.abs(b - a) / (1 + jnp.abs(b)) for a, b in zip(old, new, strict=True)]
+    )
+    return jnp.where(jnp.isnan(moves), jnp.inf, moves).max(0)
 
 
 class Wiring(Frozen):
@@ -58,6 +73,7 @@ class Graph(Frozen):
     _uses_odds: bool = static()
     _is_soft: bool = static()
     _max_steps: Array | None = None
+    _least_cap: Array | None = None  # (frames,): replaces a decoder's cap where it is larger
 
     @property
     def bit_degrees(self) -> Array:
@@ -92,10 +108,13 @@ class Graph(Frozen):
     def _prior(self) -> Field:
         return self.theta if self._odds is None else self._odds
 
+    def _cap(self, max_llr: Array) -> Array:
+        return max_llr if self._least_cap is None else jnp.maximum(max_llr, self._least_cap)
+
     def _bit_form(self, field: Field) -> Field:
         if isinstance(field, Odds) or not self._uses_odds:
             return field
-        return Ratio(arrays.stage(lambda h: jnp.exp(-2 * clip(h, _LARGEST_RATIO)), field))
+        return Ratio(arrays.stage(lambda h: jnp.exp(-2 * clip(h, 2 * LARGEST_RATIO)), field))
 
     def _zero_edges(self) -> Field:
         zeros = jnp.zeros((len(self._wiring.edge_bits), self.theta.shape[-1]), self.theta.dtype)
@@ -105,21 +124,25 @@ class Graph(Frozen):
         """`start` plus the sum over each bit's edges, as odds only if `start` is."""
         groups = self._wiring.bit_groups
 
-        def add(slots: Array, start: Field | None, edge: Field) -> Field:
+        def add(slots: Array, start: Field | None, theta: Array | None, edge: Field) -> Field:
             if isinstance(start, Odds):
-                return add_up([arrays.take(edge, slot) for slot in slots], start)
+                return add_up([arrays.take(edge, slot) for slot in slots], start, theta)
             if len(slots) == 0:
                 total = jnp.zeros((slots.shape[1], self.theta.shape[-1]), self.theta.dtype)
             elif isinstance(edge, Mean):
                 total = sum_as_field(arrays.take(edge.value, slots))
             else:
-                terms = arrays.take(edge, slots)
-                total = sum(terms) if len(slots) <= 8 else terms.sum(0)
+                total = add_rows(arrays.take(edge, slots))
             return total if start is None else start + total
 
         slots = arrays.split_edges(self._wiring.bit_edges, groups)
-        pairs = zip(slots, arrays.split_nodes(start, groups), strict=True)
-        return arrays.join([arrays.stage(add, *pair, edge) for pair in pairs])
+        starts = arrays.split_nodes((start, self.theta), groups)
+        return arrays.join(
+            [
+                arrays.stage(add, own, start, theta if len(own) > 5 else None, edge)
+                for own, (start, theta) in zip(slots, starts, strict=True)
+            ]
+        )
 
     def _unsatisfied(self, bits: Array, edge: Field) -> Array:
         """Which checks `bits` violate. A soft check asks for the parity that it now believes."""
@@ -141,6 +164,18 @@ class Graph(Frozen):
             return arrays.join([parities(arrays.take(flags, index)) for index in slots]) > 0
 
         return arrays.stage(count, bits.astype(np.uint8))
+
+    def _any_in_checks(self, flags: Array) -> Array:
+        """Which checks hold a flagged bit."""
+
+        def anywhere(flags: Array) -> Array:
+            if 0 < len(flags) <= 32:
+                return functools.reduce(jnp.bitwise_or, flags)
+            return flags.max(0, initial=0)
+
+        slots = arrays.split_edges(self._wiring.edge_bits, self._wiring.check_groups)
+        flags = flags.astype(np.uint8)
+        return arrays.join([anywhere(arrays.take(flags, index)) for index in slots]) > 0
 
     def _parity_beliefs(self, edge: Array) -> Array:
         """The posterior field on the product of each check's spins."""

@@ -6,18 +6,22 @@ fast but in float32 cannot tell an LLR above `ODDS_LIMIT` from certainty.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bethejax.pytree import Frozen
 
 ODDS_LIMIT = 16.0
 # Stands in for an infinite field: differences of two stay finite, and so do sums of millions.
 CERTAIN = 1e30
+# The largest field whose odds float32 holds with room to spare.
+LARGEST_RATIO = 40.0
+_SHIFT = 2.0**64
 # An array of fields, or the same as `Odds`.
 Field = Any
 
@@ -96,7 +100,7 @@ def is_negative(field: Field) -> Array:
 def clip(field: Field, max_llr: Any) -> Field:
     """Limit a field to half of `max_llr` in size. Odds come back in the form for edges."""
     if not isinstance(field, Odds):
-        cap = jnp.minimum(max_llr / 2, CERTAIN)
+        cap = lax.broadcast_to_rank(jnp.minimum(max_llr / 2, CERTAIN), jnp.ndim(field))
         return jnp.where(field > cap, cap, jnp.where(field < -cap, -cap, field))
     up, down = field.weights()
     return Mean(_clipped_mean(jnp.broadcast_to(up, down.shape).astype(down.dtype), down, max_llr))
@@ -124,18 +128,35 @@ def _clipped_mean_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _clipped_mean(*primals), (slope * down) * tangents[0] - (slope * up) * tangents[1]
 
 
+def add_rows(values: Array) -> Array:
+    """The sum over a short first axis, written out, which XLA fuses as it does no reduction."""
+    return functools.reduce(jnp.add, values) if len(values) <= 8 else values.sum(0)
+
+
 @jax.custom_jvp
 def sum_as_field(means: Array) -> Array:
     """Σ atanh over the first axis, with a derivative that does not go through the product."""
     return as_field(add_up([Mean(row) for row in means]))
 
 
-sum_as_field.defjvps(lambda change, _, means: sum(change / ((1 - means) * (1 + means))))
+sum_as_field.defjvps(lambda change, _, means: add_rows(change / ((1 - means) * (1 + means))))
 
 
-def add_up(terms: Sequence[Odds], start: Odds | None = None) -> Ratio:
-    """The sum of edge fields, and of `start`, in the form for bits."""
-    head = [] if start is None else [start]
+def prior_odds(theta: Array, degrees: Any) -> Ratio:
+    """The channel's fields as odds, for `add_up`.
+
+    Six checks or more can overrule a field whose odds overflow. On such bits a factor of `_SHIFT`
+    is left out of the largest odds, and `add_up` puts it back.
+    """
+    if (degrees > 5).any():
+        is_shifted = (jnp.abs(theta) > LARGEST_RATIO) & (degrees > 5)
+        theta = jnp.where(is_shifted, theta - jnp.sign(theta) * math.log(_SHIFT) / 2, theta)
+    return Ratio(jnp.exp(-2 * theta))
+
+
+def add_up(terms: Sequence[Odds], prior: Odds | None = None, theta: Any = None) -> Ratio:
+    """The sum of edge fields, and of `theta` with its `prior_odds`, in the form for bits."""
+    head = [] if prior is None else [prior]
 
     def product(factors: Sequence[Odds]) -> Ratio:
         return for_bits(functools.reduce(Odds.__add__, factors))
@@ -145,6 +166,11 @@ def add_up(terms: Sequence[Odds], start: Odds | None = None) -> Ratio:
     if len(terms) <= 5:
         return product([*head, *terms])
     if len(terms) <= 7:
-        return product([product([*head, *terms[5:]]), product(terms[:5])])
-    parts = head + [product(terms[at : at + 5]) for at in range(0, len(terms), 5)]
-    return Ratio(jnp.exp(-2 * sum(as_field(part) for part in parts)))
+        first = product([*head, *terms[5:]]).value
+        if head:
+            first = jnp.where(theta < -LARGEST_RATIO, first * _SHIFT, first)
+            first = jnp.where(theta > LARGEST_RATIO, first / _SHIFT, first)
+        return product([Ratio(first), product(terms[:5])])
+    parts = [jnp.where(jnp.abs(theta) > LARGEST_RATIO, theta, as_field(x)) for x in head]
+    parts += [as_field(product(terms[at : at + 5])) for at in range(0, len(terms), 5)]
+    return Ratio(jnp.exp(-2 * sum(parts)))

@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 import bethejax as bj
 from bethejax.errors import InputError
+from bethejax.interrupts import exiting
 
 app = typer.Typer(
     add_completion=False,
@@ -242,6 +243,7 @@ def decode(
     if esn0 is not None:
         sigma = bj.noise_sigma(esn0)
     llr = received.read_llrs(llrs, matrix, sigma, crossover) * (-1 if flip_sign else 1)
+    warnings.filterwarnings("ignore", "llr has no negative value")  # said of the file already
     result = bj.decode(rule, matrix, llr, max_steps)
     received.write_result(result, out)
     print(f"{int(result.is_codeword.sum())} of {len(llr)} frames reached a codeword. Wrote {out}")
@@ -337,7 +339,8 @@ def main() -> None:
 
     warnings.showwarning = show_warning
     try:
-        app(prog_name="bethejax")
+        with exiting():
+            app(prog_name="bethejax")
     except (InputError, OSError, MemoryError) as error:
         cause = str(error)
         if isinstance(error, OSError) and error.filename:

@@ -1,7 +1,6 @@
 """The work of `bethejax decode`."""
 
 import io
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ import bethejax as bj
 from bethejax.errors import InputError
 from bethejax.files import raw
 from bethejax.files.frames import load_frames
+from bethejax.rows import warn_unless_llrs
 from bethejax.simulation.channels import checked_sigma
 
 
@@ -19,6 +19,8 @@ def read_llrs(
     """LLRs from a file of LLRs, BPSK outputs or hard bits. Punctured bits may be left out."""
     values = load_frames(path, {code.num_bits, code.num_bits - len(code.punctured)})
     is_hard = np.isin(values, (0, 1)).all()
+    if crossover is None:
+        warn_unless_llrs(values, str(path), " For a file of bits, give --crossover.")
     if sigma is not None:
         values = 2 * values / checked_sigma(sigma) ** 2
     elif crossover is not None:
@@ -27,10 +29,6 @@ def read_llrs(
                 "--crossover needs a probability between 0 and 1, and a file of 0s and 1s"
             )
         values = (1 - 2 * values) * np.log((1 - crossover) / crossover)
-    if is_hard and crossover is None and values.any():
-        warnings.warn(
-            f"{path} holds only 0s and 1s: if these are bits, give --crossover", stacklevel=1
-        )
     if values.shape[1] < code.num_bits:
         sent, values = values, np.zeros((len(values), code.num_bits))
         values[:, np.setdiff1d(np.arange(code.num_bits), code.punctured)] = sent
@@ -65,7 +63,9 @@ def sign_advice(
 
 def write_result(result: bj.Decoded, path: Path) -> None:
     """An .npz archive, or a CSV with a row for each frame."""
-    bits, llr, is_codeword, steps = (np.asarray(getattr(result, name)) for name in result._names())
+    bits, llr, is_codeword, steps = map(
+        np.asarray, (result.bits, result.llr, result.is_codeword, result.steps)
+    )
     file = io.BytesIO()
     if path.suffix.lower() == ".npz":
         np.savez(file, bits=bits, llr=llr, is_codeword=is_codeword, steps=steps)

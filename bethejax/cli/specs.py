@@ -83,7 +83,12 @@ def _configure(kind: Any, text: str, *arguments: Any) -> bj.Decoder:
             raise InputError(
                 f"cannot read {word!r}: {kind.__name__} takes KEY=VALUE for {', '.join(known)}"
             )
-        options[name] = value if name in ("rule", "schedule") else _number(value, name)
+        if name in ("adaptive_cap", "always"):
+            if value.lower() not in ("true", "false"):
+                raise InputError(f"{name} must be true or false, not {value!r}")
+            options[name] = value.lower() == "true"
+        else:
+            options[name] = value if name in ("rule", "schedule") else _number(value, name)
     return kind(*arguments, **options)
 
 

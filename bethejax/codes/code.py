@@ -43,6 +43,7 @@ class Code(Frozen):
     _check_order: Array | None = None
     _edge_order: Array | None = None
     _punctured: Array | None = None
+    _has_couplings: bool = static(default=False)  # it came from `ising`, and needs `check_llr`
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> Self:

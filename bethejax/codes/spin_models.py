@@ -16,7 +16,13 @@ from bethejax.rows import real_rows
 
 
 class SpinModel(Frozen):
-    """A spin model in the terms of the drivers: pass `code`, `llr` and `check_llr=check_llr`."""
+    """A spin model in the terms of the drivers: a driver takes it in place of `code` and `llr`.
+
+    Attributes:
+        code: a check for each coupling.
+        llr: 2βB, shape (..., num_spins).
+        check_llr: 2βJ, shape (num_couplings,).
+    """
 
     code: Code
     llr: Array
@@ -37,7 +43,7 @@ def ising(
     Differentiable in `fields`, `beta` and the values of a mapping.
 
     >>> model = bj.ising({(0, 1): 1.0, (1, 2, 3): -0.5}, jnp.zeros(4))
-    >>> point = bj.fixed_point(bj.CCCP(), model.code, model.llr, check_llr=model.check_llr)
+    >>> point = bj.fixed_point(bj.CCCP(), model)
     >>> bool(point.converged)
     True
     """
@@ -59,6 +65,7 @@ def ising(
     rows = np.repeat(np.arange(len(terms)), [len(term) for term in terms])
     entries = np.ones(len(rows)), (rows, np.concatenate(terms))
     code = Code.from_matrix(scipy.sparse.coo_array(entries, shape=(len(terms), size)))
+    code = code._with(_has_couplings=True)
     strengths = real_rows("couplings", values, len(terms), "terms").astype(field.dtype)
     return SpinModel(code, 2 * jnp.multiply(beta, field), 2 * jnp.multiply(beta, strengths))
 

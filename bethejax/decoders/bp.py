@@ -8,11 +8,11 @@ from jax import Array
 
 from bethejax.bethe.arrays import stage
 from bethejax.bethe.checks import min_sum, sign, sum_product
-from bethejax.bethe.graph import Fields, Graph
+from bethejax.bethe.graph import Fields, Graph, distance
 from bethejax.bethe.layers import Layer, sweep_layers
 from bethejax.bethe.odds import Field, as_field, clip, for_bits, is_negative
 from bethejax.codes.code import Code
-from bethejax.decoders.contract import Decoder, Number, at_step, check_numbers
+from bethejax.decoders.contract import Cap, Decoder, Number, at_step, cap_of, check_numbers
 from bethejax.errors import InputError
 from bethejax.pytree import static
 
@@ -35,6 +35,8 @@ class BP(Decoder):
         offset: LLR taken off the size of u, before the weights.
         rule: "sum-product" or "min-sum".
         schedule: "flooding", or "layered" for one check after another.
+        adaptive_cap: whether a frame that shows the cap to be too tight gets a wider one. By
+            default it does if `max_llr` has its default value.
 
     `damping`, `weights` and `offset` are scalars, or have shape (steps,) or (steps, edges).
 
@@ -50,6 +52,7 @@ class BP(Decoder):
     offset: Number | None = None
     rule: str = static(default="sum-product")
     schedule: str = static(default="flooding")
+    adaptive_cap: bool | None = static(default=None)
 
     def __post_init__(self) -> None:
         check_numbers(self, max_llr=0, damping=2, weights=2, offset=2)
@@ -67,7 +70,7 @@ class BP(Decoder):
         numbers = [at_step(getattr(self, name), graph, index) for name in _ADJUSTMENTS]
 
         def update_layer(layer: Layer, h: Field, u: Field) -> tuple[Field, Field]:
-            edge = layer.masked(clip(h - u, self.max_llr))
+            edge = layer.masked(clip(h - u, graph._cap(self.max_llr)))
             new = _adjust(stage(rule, edge, layer.parity), u, *layer.extras)
             return for_bits(h + (new - u)), new
 
@@ -80,8 +83,8 @@ class BP(Decoder):
 
     def fields(self, graph: Graph, state: Messages) -> Fields:
         h, u = state
-        edge = clip(graph.to_edges(graph._bit_form(h)) - u, self.max_llr)
-        return Fields(clip(as_field(h), self.max_llr), edge)
+        cap = graph._cap(self.max_llr)
+        return Fields(clip(as_field(h), cap), clip(graph.to_edges(graph._bit_form(h)) - u, cap))
 
     @property
     def _is_layered(self) -> bool:  # type: ignore[override]
@@ -89,6 +92,17 @@ class BP(Decoder):
 
     def _bits(self, graph: Graph, state: Messages) -> Array:
         return is_negative(state.h)
+
+    def _is_stationary(self, graph: Graph, state: Messages, tolerance: Array) -> Array | bool:
+        if self.damping is None:
+            return True
+        # Heavy damping stalls anywhere.
+        last = jnp.full(1, np.iinfo(np.int32).max)
+        new = self._with(damping=None).step(graph, state, last)
+        return distance(self.fields(graph, state), self.fields(graph, new)) <= 100 * tolerance
+
+    def _cap(self) -> Cap:
+        return cap_of(self, 15.0)
 
     def _odds_cap(self) -> Number | None:
         is_plain = all(getattr(self, name) is None for name in _ADJUSTMENTS)

@@ -1,6 +1,6 @@
 """What every decoder provides, and the handling of its numbers."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,13 @@ RANGES = {
     "dither": (0.0, 1e30, "at least 0 and finite"),
     "weights": (-1e30, 1e30, "finite"),
 }
+
+
+class Cap(NamedTuple):
+    """A decoder's limit on its LLRs, and whether a frame that needs a larger one may have it."""
+
+    max_llr: Number
+    is_adaptive: Any
 
 
 class Decoder(Frozen):
@@ -55,6 +62,10 @@ class Decoder(Frozen):
 
     def _odds_cap(self) -> Number | None:
         """The LLR cap, if the update rule can run on odds."""
+        return None
+
+    def _cap(self) -> Cap | None:
+        """The LLR cap, if the update rule takes it from `graph._cap`."""
         return None
 
     def _uses_edge_order(self) -> bool:
@@ -104,6 +115,12 @@ def check_numbers(decoder: Decoder, **most_axes: int) -> None:
                 "use jax.vmap to try several values"
             )
         object.__setattr__(decoder, name, value)
+
+
+def cap_of(decoder: Any, default: float) -> Cap:
+    """The cap of a decoder with `max_llr` and `adaptive_cap`. Unless told, a default adapts."""
+    told = decoder.adaptive_cap
+    return Cap(decoder.max_llr, decoder.max_llr == default if told is None else bool(told))
 
 
 def at_step(value: Number | None, graph: Graph, index: Array) -> Any:

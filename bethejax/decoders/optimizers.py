@@ -69,7 +69,7 @@ def update(
         change, new = optax.with_extra_args_support(optimizer).update(
             gradient, state, fields, value=value
         )
-        new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf, old.dtype), new, state)
+        new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf).astype(old.dtype), new, state)
         return jnp.asarray(change, fields.dtype), new
 
     return jax.vmap(one_frame, in_axes=-1, out_axes=-1)(gradient, state, fields, value)

@@ -4,9 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bethejax.bethe.odds import CERTAIN
 from bethejax.codes import gf2
 
 # Costs are summed in floating point, so a certain bit must not swallow the digits of the rest.
+# The limit grows with the weakest field, so that a frame of large fields keeps its costs.
 _LARGEST_COST = 1e4
 _BLOCK = 128
 
@@ -33,7 +35,9 @@ def search(
     unmet = syndrome.astype(jnp.int32).at[checks].add(guess[bits].astype(jnp.int32)) & 1
     matrix, pivots = gf2.eliminate(gf2.pack(checks, rank[bits], num_checks, size, unmet))
     is_forced, has_pivot = matrix[-1] == 1, pivots < size
-    cost = jnp.clip(jnp.where(guess, -theta, theta), -_LARGEST_COST, _LARGEST_COST)[ranking]
+    weakest = jnp.where(theta == 0, np.inf, jnp.abs(theta)).min()
+    largest = _LARGEST_COST * jnp.where((weakest > 1) & (weakest < CERTAIN), weakest, 1)
+    cost = jnp.clip(jnp.where(guess, -theta, theta), -largest, largest)[ranking]
 
     chosen = jnp.full(2, size, jnp.int32)
     if order > 0:

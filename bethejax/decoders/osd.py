@@ -23,6 +23,7 @@ class Record(NamedTuple):
     beliefs: Array  # summed over this window
     best: Array
     cost: Array  # of the best word; infinite while there is none
+    was_stuck: Array | None  # after the last step; kept only for `always`
 
 
 class OSD(Decoder):
@@ -39,6 +40,8 @@ class OSD(Decoder):
         dither: before each attempt, add Gaussian noise of this size to the window's mean LLRs.
             A decoder that has come to rest then still yields new candidates. The noise depends
             only on the step, and follows each bit's sign, so it favours no codeword.
+        always: search even where the decoder finds a codeword, which on a short code may be far
+            from the likeliest: once from the channel's LLRs, and once around that codeword.
 
     >>> bj.OSD(bj.BP(), order=2, window=10).window
     10
@@ -48,6 +51,7 @@ class OSD(Decoder):
     order: int = static(default=2)
     window: int = static(default=20)
     dither: Number | None = None
+    always: bool = static(default=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.decoder, Decoder):
@@ -58,7 +62,10 @@ class OSD(Decoder):
 
     def init(self, graph: Graph) -> Record:
         nothing = jnp.zeros_like(_priors(graph))
-        return Record(self.decoder.init(graph), nothing, nothing > 0, nothing[0] + jnp.inf)
+        was_stuck = nothing[0] == 0 if self.always else None
+        return Record(
+            self.decoder.init(graph), nothing, nothing > 0, nothing[0] + jnp.inf, was_stuck
+        )
 
     def step(self, graph: Graph, state: Record, index: Array) -> Record:
         inner = self.decoder.step(graph, state.inner, index)
@@ -68,16 +75,31 @@ class OSD(Decoder):
         is_stuck = graph._unsatisfied(self.decoder._bits(graph, inner), fields.edge).any(0)
         graph = lax.stop_gradient(graph)
 
+        # The searches to make: a row of lanes on the beliefs, and perhaps one on the channel.
+        waiting = is_due & is_stuck
+        if state.was_stuck is not None:
+            waiting |= (index >= 0) & state.was_stuck & ~is_stuck
+            waiting = jnp.concatenate([waiting, jnp.broadcast_to(index == 0, waiting.shape)])
+
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             waiting, best, costs = carry
-            lane = jnp.argmax(waiting)
-            word, cost = self._search(graph, self._shaken(beliefs, index, lane), lane)
+            row, lane = jnp.divmod(turn := jnp.argmax(waiting), len(costs))
+            own = self._shaken(beliefs, index, lane)
+            if self.always:
+                own = jnp.where(row == 0, own, _priors(graph)[:, lane])
+            word, cost = self._search(graph, own, lane)
             best = best.at[:, lane].set(jnp.where(cost < costs[lane], word, best[:, lane]))
-            return waiting.at[lane].set(False), best, costs.at[lane].min(cost)
+            return waiting.at[turn].set(False), best, costs.at[lane].min(cost)
 
-        start = (is_due & is_stuck, state.best, lax.stop_gradient(state.cost))
+        start = (waiting, state.best, lax.stop_gradient(state.cost))
         _, best, cost = lax.while_loop(lambda carry: carry[0].any(), attempt, start)
-        return Record(inner, jnp.where(is_due[None], 0, beliefs), best, cost)
+        return Record(
+            inner,
+            jnp.where(is_due[None], 0, beliefs),
+            best,
+            cost,
+            is_stuck if self.always else None,
+        )
 
     def fields(self, graph: Graph, state: Record) -> Fields:
         return self.decoder.fields(graph, state.inner)

@@ -5,9 +5,10 @@ from bethejax.decoders.contract import Decoder
 from bethejax.decoders.osd import OSD
 from bethejax.errors import InputError
 
+_BL = BL(max_llr=10.0, adaptive_cap=True)
 PRESETS = {
-    "near-ml": OSD(BL(max_llr=10.0), order=2, window=5),
-    "near-ml-short": OSD(BL(max_llr=10.0), order=2, window=5, dither=1.0),
+    "near-ml": OSD(_BL, order=2, window=5, always=True),
+    "near-ml-short": OSD(_BL, order=2, window=5, dither=1.0, always=True),
 }
 
 

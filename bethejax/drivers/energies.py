@@ -13,6 +13,7 @@ from bethejax.bethe import energy
 from bethejax.bethe.graph import Fields, Graph
 from bethejax.bethe.odds import clip
 from bethejax.codes.code import Code
+from bethejax.codes.spin_models import SpinModel
 from bethejax.drivers import batch as batches
 from bethejax.drivers import tiles
 from bethejax.drivers.batch import Batch
@@ -21,33 +22,48 @@ from bethejax.rows import real_rows
 
 
 def free_energy(
-    code: Code,
-    llr: ArrayLike,
-    fields: Fields,
+    code: Code | SpinModel,
+    llr: ArrayLike | None = None,
+    fields: Fields | None = None,
     *,
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
 ) -> Array:
-    """The Bethe free energy F in nats, one value for each frame. On a tree its minimum is -ln Z.
+    """The Bethe free energy F in nats, one value for each frame.
+
+    On a tree, -ln Z is its minimum under the constraints that each check's means equal its bits'.
+    Free of them F goes lower, so do not hand it to an optimiser: `fixed_point` keeps to them.
 
     >>> code = bj.Code.from_matrix([[1, 1, 1]])
     >>> flat = bj.Fields(bit=jnp.zeros(3), edge=jnp.zeros(3))
     >>> round(float(jnp.exp(-bj.free_energy(code, jnp.zeros(3), flat))))  # the codewords
     4
     """
-    return evaluate(energy.free_energy, batches.make_batch(code, llr, syndrome, check_llr), fields)
+    return evaluate(energy.free_energy, *problem(code, llr, fields, syndrome, check_llr))
 
 
 def lagrangian(
-    code: Code,
-    llr: ArrayLike,
-    fields: Fields,
+    code: Code | SpinModel,
+    llr: ArrayLike | None = None,
+    fields: Fields | None = None,
     *,
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
 ) -> Array:
-    """G: F with the constraints that checks and bits agree. Fixed points are stationary in it."""
-    return evaluate(energy.lagrangian, batches.make_batch(code, llr, syndrome, check_llr), fields)
+    """G: F with the constraints that checks and bits agree.
+
+    A fixed point is a saddle of G, which is concave in the edge fields and has no lower bound.
+    """
+    return evaluate(energy.lagrangian, *problem(code, llr, fields, syndrome, check_llr))
+
+
+def problem(
+    code: Code | SpinModel, llr: Any, fields: Any, syndrome: Any, check_llr: Any
+) -> tuple[Batch, Fields]:
+    """Sort out the arguments, in which a spin model may stand for both `code` and `llr`."""
+    if isinstance(code, SpinModel) and fields is None:
+        llr, fields = None, llr
+    return batches.make_batch(code, llr, syndrome, check_llr), fields
 
 
 def evaluate(function: Callable[[Graph, Fields], Array], batch: Batch, fields: Fields) -> Array:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from bethejax.bethe.odds import CERTAIN
 from bethejax.codes import gf2
 from bethejax.codes.code import Code, edge_checks
+from bethejax.codes.spin_models import SpinModel
 from bethejax.drivers import batch as batches
 from bethejax.drivers import tiles
 from bethejax.drivers.batch import Batch
@@ -20,6 +21,7 @@ from bethejax.pytree import Frozen, is_traced
 
 MAX_FREE_BITS = 24
 _BLOCK_BITS = 10
+_VALUES_AT_ONCE = 2**21  # frames go in groups, so that memory does not grow with them
 
 
 class Exact(Frozen):
@@ -37,8 +39,8 @@ class Exact(Frozen):
 
 
 def exact(
-    code: Code,
-    llr: ArrayLike,
+    code: Code | SpinModel,
+    llr: ArrayLike | None = None,
     *,
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
@@ -52,7 +54,8 @@ def exact(
     [0, 0, 0, 0, 0, 0, 0]
     """
     batch = batches.make_batch(code, llr, syndrome, check_llr)
-    is_plain = check_llr is None and batch.has_one_code and not is_traced(code)
+    code = batch.code
+    is_plain = batch.check_llr is None and batch.has_one_code and not is_traced(code)
     free_bits = max(code.num_bits - code.num_checks, 0) if is_plain else code.num_bits
     if is_plain and free_bits <= MAX_FREE_BITS:
         free_bits = code.dimension
@@ -83,8 +86,18 @@ def _exact(batch: Batch, free_bits: int, is_plain: bool) -> Exact:
             origin, basis = jnp.zeros(len(theta), bool), jnp.eye(free_bits, dtype=bool)
         return _enumerate(origin, basis, matrix, theta, parity)
 
-    axes = (None if batch.has_one_code else 0, 0, 0)
-    result = jax.vmap(one_frame, axes)(code._edge_bits, graph.theta, parity)
+    @jax.checkpoint
+    def of_row(row: tuple[Array | None, Array, Array]) -> Exact:
+        return one_frame(code._edge_bits if row[0] is None else row[0], *row[1:])
+
+    values = max(2 ** min(free_bits, _BLOCK_BITS), code.num_checks) * (
+        code.num_bits + code.num_checks
+    )
+    rows = None if batch.has_one_code else code._edge_bits, graph.theta, parity
+    if len(parity) * values <= _VALUES_AT_ONCE:
+        result = jax.vmap(of_row)(rows)
+    else:
+        result = lax.map(of_row, rows, batch_size=max(_VALUES_AT_ONCE // values, 1))
     is_infinite = jnp.isinf(batch.llr).any(-1) & (result.log_partition > CERTAIN / 2)
     result = Exact(
         tiles.unsort(result.llr, code._bit_order),

@@ -27,6 +27,7 @@ class Queue(NamedTuple):
     graph: Graph
     cargo: Any
     size: Array
+    order: Array | None = None  # of the rows, if some are left out
 
 
 class Pool(NamedTuple):
@@ -81,7 +82,12 @@ def empty_pool(decoder: Decoder, queue: Queue, lanes: int) -> Pool:
         return Pool(graph, cargo, state, jnp.zeros(lanes, jnp.int32))
 
     shapes = jax.eval_shape(like, decoder, queue)
-    pool = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def zeros(leaf: Any) -> Any:
+        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return (jnp if is_key else np).zeros(leaf.shape, leaf.dtype)
+
+    pool = jax.tree.map(zeros, shapes)
     return pool._replace(steps=pool.steps - 1)
 
 
@@ -111,7 +117,9 @@ def advance(
         lanes, count = pick(steps < 0)
         rows = taken + jnp.arange(plan.swap, dtype=jnp.int32)
         lanes = jnp.where(rows < queue.size, lanes, plan.lanes)
-        new_graph, new_cargo = _read(own_rows, rows, 0)
+        new_graph, new_cargo = _read(
+            own_rows, rows if queue.order is None else _read(queue.order, rows, 0), 0
+        )
         return (
             _write(graph, lanes, frames_last(new_graph), -1),
             _write(cargo, lanes, new_cargo, 0),

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from bethejax.bethe.graph import Fields, Graph, Wiring
 from bethejax.bethe.layers import lay_out
-from bethejax.bethe.odds import CERTAIN, Ratio, as_field
-from bethejax.codes.code import Code
+from bethejax.bethe.odds import CERTAIN, as_field, prior_odds
+from bethejax.codes.code import Code, node_degrees
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers.batch import Batch, finite_field
 from bethejax.pytree import with_leaves
@@ -57,7 +57,7 @@ def to_rows(batch: Batch, needs: Needs = Needs()) -> Graph:  # noqa: B008
         if batch.has_one_code
         else jax.vmap(wire)(code),
         None if parity is None else sort(parity, code._check_order),
-        Ratio(jnp.exp(-2 * theta)) if needs.odds else None,
+        prior_odds(theta, node_degrees(code._bit_groups)[None]) if needs.odds else None,
         needs.odds,
         batch.check_llr is not None,
     )

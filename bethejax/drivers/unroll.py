@@ -3,30 +3,33 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.bethe import energy
+from bethejax.bethe import arrays, energy
 from bethejax.bethe.graph import Fields, Graph
+from bethejax.bethe.odds import clip
 from bethejax.codes.code import Code
+from bethejax.codes.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
-from bethejax.drivers import tiles
+from bethejax.drivers import caps, doubts, tiles
 from bethejax.drivers.batch import Batch
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.errors import whole_number
-from bethejax.pytree import Frozen, with_leaves
+from bethejax.pytree import Frozen, is_traced, with_leaves
 
 # Up to this many steps, reverse mode keeps the state of each. Beyond, about twice the square root.
 _SHORT_LOOP = 64
 
 
 class Trace(Frozen):
-    """What `unroll` returns. The last four need `diagnostics=True` and have shape (..., steps).
+    """What `unroll` returns. The four diagnostics have shape (..., steps), if asked for.
 
     Attributes:
         llr: posterior LLRs after each step, shape (..., steps, num_bits).
@@ -35,6 +38,8 @@ class Trace(Frozen):
         lagrangian: G.
         residual: the largest gap between a bit's mean and a check's mean for that bit.
         unsatisfied: the number of checks that the hard decisions violate.
+        is_capped: whether `max_llr` keeps the frame from a codeword, shape (...). Under `jit`,
+            `vmap` or `grad`, whether it may.
     """
 
     llr: Array
@@ -43,13 +48,28 @@ class Trace(Frozen):
     lagrangian: Array | None = None
     residual: Array | None = None
     unsatisfied: Array | None = None
+    is_capped: Array = None  # type: ignore[assignment]
+
+
+class _Options(NamedTuple):
+    steps: int
+    diagnostics: bool
+    last_only: bool
+    tiling: Tiling | None
+
+
+class _Ending(NamedTuple):
+    """How a run left each frame."""
+
+    is_codeword: Array
+    is_stuck: Array
 
 
 def unroll(
     decoder: Decoder,
-    code: Code,
-    llr: ArrayLike,
-    steps: int,
+    code: Code | SpinModel,
+    llr: ArrayLike | None = None,
+    steps: int | None = None,
     *,
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
@@ -66,16 +86,74 @@ def unroll(
     >>> bj.unroll(bj.BL(), bj.hamming(3), jnp.ones((5, 7)), steps=20).llr.shape
     (5, 20, 7)
     """
+    if isinstance(code, SpinModel) and steps is None:
+        llr, steps = None, llr  # type: ignore[assignment]
     batch = batches.make_batch(code, llr, syndrome, check_llr)
-    is_soft = check_llr is not None
-    batch = batch._with(code=batches.check_decoder(decoder, code, is_soft))
-    use_odds = bool(batches.odds_suffice(decoder, code, batch.llr.dtype, is_soft))
-    steps = whole_number("steps", steps)
-    return _unroll(decoder, batch, use_odds, (steps, diagnostics, last_only, tiling))
+    options = _Options(whole_number("steps", steps), diagnostics, last_only, tiling)
+    return _unroll_checked(decoder, batch, options)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _unroll(decoder: Decoder, batch: Batch, use_odds: bool, options: tuple[Any, ...]) -> Trace:
+def unroll_batch(decoder: Decoder, batch: Batch, steps: int) -> Trace:
+    """`unroll` for frames that we made ourselves."""
+    return _unroll_checked(decoder, batch, _Options(steps, False, False, None))
+
+
+def _unroll_checked(decoder: Decoder, batch: Batch, options: _Options) -> Trace:
+    is_soft = batch.check_llr is not None
+    batch = batch._with(code=batches.check_decoder(decoder, batch.code, is_soft))
+    use_odds = bool(batches.odds_suffice(decoder, batch.code, batch.llr.dtype, is_soft))
+    cap = decoder._core()._cap()
+    if cap is None or 0 in batch.shape:
+        return _unroll(decoder, batch, None, use_odds, options)[0]
+
+    look = doubts.first_look(batch, cap.max_llr)
+    is_wide = look.is_beyond & cap.is_adaptive
+    is_spoilt = (is_wide | look.is_faint) & use_odds
+    # Reverse mode would pay for both branches of a choice of arithmetic, so traced frames get none.
+    if not is_traced(is_spoilt) and is_spoilt.any():
+        use_odds, is_spoilt = False, np.zeros_like(is_spoilt)
+    is_wide = None if use_odds or cap.is_adaptive is False else is_wide
+    trace, ending = _unroll(decoder, batch, is_wide, use_odds, options)
+
+    is_stuck = doubts.on_host(ending.is_stuck)
+    is_stuck = is_stuck if is_wide is None else is_stuck & ~is_wide
+    is_suspect = doubts.suspects(batch, cap.max_llr, look, is_stuck)
+    if is_traced((trace, is_suspect)):
+        return trace._with(is_capped=jnp.asarray(is_spoilt | is_suspect).reshape(batch.shape))
+    if is_suspect.any():
+        trace = _unroll_again(decoder, batch, trace, ending, is_suspect, options)
+        doubts.warn_of_cap(decoder, trace.is_capped, lambda: doubts.enough_cap(batch))
+    return trace
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _unroll_again(
+    decoder: Decoder,
+    batch: Batch,
+    first: Trace,
+    ending: _Ending,
+    is_suspect: Array,
+    options: _Options,
+) -> Trace:
+    """Put the suspicions to the test with a wide cap, as the second pass of `decode` does."""
+    shape, batch = batch.shape, batch.flat()
+    first = batches.flatten(first, shape, len(shape))
+    cap = batches.cast(decoder, batch.llr.dtype)._core()._cap()
+    assert cap is not None
+    wide, end = _unroll(decoder, batch, is_suspect, False, options)
+    bits = (tiles.sort(trace.llr[:, -1], batch.code._bit_order).T < 0 for trace in (first, wide))
+    runs = zip(bits, (ending.is_codeword, end.is_codeword), strict=True)
+    graph = tiles.frames_last(tiles.to_rows(batch))
+    is_better = is_suspect & caps.is_improved(graph, cap.max_llr, *runs)
+    is_taken = is_better & cap.is_adaptive
+    chosen = tiles.frames_first(arrays.where(is_taken, *tiles.frames_last((wide, first))))
+    return batches.unflatten(chosen._with(is_capped=is_better & ~is_taken), shape)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _unroll(
+    decoder: Decoder, batch: Batch, is_wide: Array | None, use_odds: bool, options: _Options
+) -> tuple[Trace, _Ending]:
     needs = tiles.needs_of(decoder, use_odds)
 
     def rows(batch: Batch) -> Graph:
@@ -86,13 +164,13 @@ def _unroll(decoder: Decoder, batch: Batch, use_odds: bool, options: tuple[Any, 
         # A layered schedule works on the bits all the time, and so does without odds.
         return tiles.to_rows(batch, needs._replace(odds=not needs.layers))._with(_odds=None)
 
-    run: Any = functools.partial(_unroll_flat, rows, *options)
+    run: Any = functools.partial(_unroll_flat, rows, options)
     if use_odds:
         run = jax.custom_jvp(run)
-        smooth = functools.partial(_unroll_flat, smooth_rows, *options)
+        smooth = functools.partial(_unroll_flat, smooth_rows, options)
         run.defjvp(functools.partial(_jvp_of_moving, smooth), symbolic_zeros=True)
-    trace = run(batches.cast(decoder, batch.llr.dtype), batch.flat())
-    return batches.unflatten(trace, batch.shape)
+    trace, ending = run(batches.cast(decoder, batch.llr.dtype), batch.flat(), is_wide)
+    return batches.unflatten(trace, batch.shape), ending
 
 
 def _jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
@@ -112,20 +190,26 @@ def _jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) ->
 
 def _unroll_flat(
     make_rows: Callable[[Batch], Graph],
-    steps: int,
-    diagnostics: bool,
-    last_only: bool,
-    tiling: Tiling | None,
+    options: _Options,
     decoder: Decoder,
     batch: Batch,
-) -> Trace:
-    def one_tile(graph: Graph) -> Trace:
+    is_wide: Array | None,
+) -> tuple[Trace, _Ending]:
+    steps, diagnostics, last_only, tiling = options
+    cap, rows = decoder._core()._cap(), make_rows(batch)
+    if is_wide is not None:
+        wide_cap = caps.wide_cap(tiles.frames_last(lax.stop_gradient(rows)))
+        rows = rows._with(_least_cap=jnp.where(is_wide, wide_cap, 0))
+
+    def one_tile(graph: Graph) -> tuple[Trace, Array, Array]:
         graph = graph._with(_max_steps=steps)
 
         def record(state: Any) -> dict[str, Array]:
             fields = tiles.plain_fields(decoder, graph, state)
             unsatisfied = graph._unsatisfied(decoder._bits(graph, state), fields.edge)
             _, bit, _ = decoder._answer(graph, state, ~unsatisfied.any(0))
+            if cap is not None and graph._least_cap is not None:
+                bit = clip(bit, cap.max_llr)
             if not diagnostics:
                 return {"llr": 2 * bit}
             return {
@@ -143,15 +227,19 @@ def _unroll_flat(
         state, records = _checkpointed_scan(step, decoder.init(graph), steps)
         if last_only:
             records = {name: value[None] for name, value in record(state).items()}
-        return Trace(fields=tiles.plain_fields(decoder, graph, state), **records)
+        fields = tiles.plain_fields(decoder, graph, state)
+        edge = decoder.fields(graph, state).edge
+        is_stuck = graph._unsatisfied(decoder._bits(graph, state), edge).any(0)
+        trace = Trace(fields=fields, is_capped=jnp.zeros_like(is_stuck), **records)
+        return trace, decoder._answer(graph, state, ~is_stuck)[2], is_stuck
 
     lanes = make_plan(tiling, batch.code.num_edges).lanes
-    trace = tiles.map_tiles(one_tile, lanes, make_rows(batch))
+    trace, *verdicts = tiles.map_tiles(one_tile, lanes, rows)
     trace = trace._with(
         llr=tiles.unsort(trace.llr, batch.code._bit_order),
         fields=tiles.unsort_fields(trace.fields, batch.code),
     )
-    return batches.blank_invalid(trace, batch.is_valid())
+    return batches.blank_invalid(trace, batch.is_valid()), _Ending(*verdicts)
 
 
 def _checkpointed_scan(step: Callable[..., Any], state: Any, steps: int) -> tuple[Any, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 from bethejax.codes.code import Code
 from bethejax.drivers.unroll import Trace
 from bethejax.errors import InputError
-from bethejax.simulation.results import Point
+from bethejax.simulation.results import WIDENS, Point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +48,8 @@ def plot_error_rates(
     for index, (label, curve) in enumerate(curves.items()):
         levels = np.array([point._setting.level for point in curve])
         for kind in ("block", "bit") if bit_errors else ("block",):
-            style = curve_style(index) | ({"mfc": "white", "lw": 0.9} if kind == "bit" else {})
+            style = curve_style(index)
+            style.update({"mfc": "white", "lw": 0.9} if kind == "bit" else {})
             rates = np.array([getattr(point, f"{kind}_error_rate") for point in curve])
             low, high = np.transpose(
                 [getattr(point, f"{kind}_error_interval")(confidence) for point in curve]
@@ -95,7 +96,7 @@ def plot_steps(points: Iterable[Point], ax: Axes | None = None) -> Axes:
             [min(float(f"{x:.2g}"), limit) // 1 for x in np.geomspace(1, 1.1 * limit, 80)]
         )
         missing, wrong = (np.where(rate > 0, rate, np.nan) for rate in point.rates_after(steps))
-        style = curve_style(index) | {"markevery": (0.03 * index, 0.12)}
+        style: dict[str, Any] = curve_style(index) | {"markevery": (0.03 * index, 0.12)}
         name = label if len(every) == len(curves) else f"{label} at {point._setting.level:g}"
         (legend[name],) = ax.plot(steps, missing, **style)
         if point.undetected_errors:
@@ -113,7 +114,7 @@ def plot_free_energy(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axe
     for index, (label, trace) in enumerate(traces.items()):
         values = np.asarray(trace.free_energy)
         steps = np.arange(1, values.shape[-1] + 1)
-        style = curve_style(index) | {"markevery": (0.03 * index, 0.12)}
+        style: dict[str, Any] = curve_style(index) | {"markevery": (0.03 * index, 0.12)}
         legend[label] = ax.plot(steps, values.reshape(-1, len(steps)).T, **style)[0]
     ax.set(xlabel="outer steps", ylabel="Bethe free energy F (nats)")
     return _finish(ax, legend)
@@ -160,13 +161,21 @@ def curve_style(index: int) -> dict[str, Any]:
 
 def _curves(points: Iterable[Point]) -> dict[str, list[Point]]:
     """Points by curve. Different settings under one label get a number each."""
-    groups: dict[tuple[str, str], list[Point]] = {}
-    for point in sorted(points := list(points), key=lambda point: point._setting.level):
-        groups.setdefault((point.decoder, point._setting.curve), []).append(point)
+    points = list(points)
+    present = {(point._setting.curve, point._setting.level) for point in points}
+
+    def key_of(point: Point) -> tuple[str, str, bool]:
+        """Counts under a fixed cap stand apart where the same level has them with a wider one."""
+        setting = point._setting
+        return point.decoder, setting.family, (setting.curve + WIDENS, setting.level) in present
+
+    groups: dict[tuple[str, str, bool], list[Point]] = {}
+    for point in sorted(points, key=lambda point: point._setting.level):
+        groups.setdefault(key_of(point), []).append(point)
     if not groups:
         raise InputError("there are no counts to plot")
     curves: dict[str, list[Point]] = {}
-    for key in dict.fromkeys((point.decoder, point._setting.curve) for point in points):
+    for key in sorted(dict.fromkeys(map(key_of, points)), key=lambda key: key[2]):
         label, copy = key[0], 1
         while label in curves:
             label = f"{key[0]} ({(copy := copy + 1)})"

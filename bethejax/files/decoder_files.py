@@ -15,7 +15,9 @@ from bethejax.errors import FormatError, InputError
 from bethejax.files import raw
 from bethejax.files.raw import PathLike
 
-_FORMAT, _VERSION = "bethejax decoder", 1
+_FORMAT, _VERSION = "bethejax decoder", 2
+# Version 2 added these settings. A decoder that leaves them alone is written as version 1.
+_LATER_SETTINGS = {"adaptive_cap": None, "always": False}
 _KINDS = {kind.__name__: kind for kind in (BP, CCCP, BL, OSD)}
 
 
@@ -27,12 +29,19 @@ def save_decoder(decoder: Decoder, path: PathLike) -> None:
     [0.5, 0.4, 0.3]
     """
     arrays: dict[str, Any] = {}
+    version = 1
 
     def describe(value: Any) -> Any:
-        if value is None or type(value) in (int, float, str):
+        nonlocal version
+        if value is None or type(value) in (bool, int, float, str):
             return value
         if type(value) in _KINDS.values():
             settings = {name: describe(getattr(value, name)) for name in value._names()}
+            for name in settings.keys() & _LATER_SETTINGS:
+                if settings[name] == _LATER_SETTINGS[name]:
+                    del settings[name]
+                else:
+                    version = 2
             return {"decoder": type(value).__name__, "settings": settings}
         if not hasattr(value, "dtype"):
             raise InputError(
@@ -44,7 +53,8 @@ def save_decoder(decoder: Decoder, path: PathLike) -> None:
 
     if not isinstance(decoder, Decoder):
         raise InputError(f"save_decoder takes a decoder and then a path, not {decoder!r} first")
-    header = json.dumps({"format": _FORMAT, "version": _VERSION, "content": describe(decoder)})
+    content = describe(decoder)
+    header = json.dumps({"format": _FORMAT, "version": version, "content": content})
     np.savez(file := io.BytesIO(), allow_pickle=False, header=np.array(header), **arrays)
     raw.write_bytes(path, file.getvalue())
 
@@ -64,6 +74,6 @@ def load_decoder(path: PathLike) -> Decoder:
         header = json.loads(arrays["header"].item()) if "header" in arrays else {}
         if header.get("format") != _FORMAT or "decoder" not in header["content"]:
             raise FormatError(path, "this is not a bethejax decoder file")
-        if header["version"] != _VERSION:
+        if header["version"] not in range(1, _VERSION + 1):
             raise FormatError(path, f"format version {header['version']} needs a newer bethejax")
         return build(header["content"])

@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from bethejax.errors import FormatError
+from bethejax.interrupts import held
 
 PathLike = str | os.PathLike[str]
 MAX_BYTES = 2**31
@@ -108,6 +109,11 @@ def write_bytes(path: PathLike, data: bytes) -> None:
     if target.exists() and not target.is_file():  # a pipe or a device
         target.write_bytes(data)
         return
+    _replace(target, data)
+
+
+@held()
+def _replace(target: Path, data: bytes) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:

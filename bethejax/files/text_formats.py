@@ -134,7 +134,7 @@ def write_qc(code: Code) -> str:
         is_full = (base >= 0).sum() * size == entries.nnz
         if is_full and (base[blocks] == shifts).all() and (sent == sent[:, :1]).all():
             break
-    pattern = [] if is_sent.all() else [[], sent[:, 0].astype(int).tolist()]
+    pattern: list[list[int]] = [] if is_sent.all() else [[], sent[:, 0].astype(int).tolist()]
     return _text([[columns, rows, size], [], *base.tolist(), *pattern])
 
 

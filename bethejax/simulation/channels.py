@@ -64,6 +64,19 @@ def bec(key: Array, bits: ArrayLike, probability: ArrayLike) -> Array:
     )
 
 
+def send(channel: Channel, keys: Array, bits: Array, noise: Array) -> Array:
+    """Pass frames through a channel that is written for one, each with its own key."""
+    received = jax.vmap(channel, (0, 0, None))(keys, bits, noise)
+    if getattr(received, "shape", None) != bits.shape:
+        raise InputError(f"a channel must return one LLR for each of the {bits.shape[1]} bits")
+    if received.dtype.kind in "buc":
+        raise InputError(
+            f"the channel returned {received.dtype}, but an LLR is a real number that is negative "
+            "for a 1: log P(0)/P(1)"
+        )
+    return received.astype(jnp.float32)
+
+
 def checked_sigma(sigma: Any) -> Any:
     if not is_traced(sigma) and not np.all((np.asarray(sigma) > 0) & np.isfinite(sigma)):
         raise InputError(f"sigma must be positive and finite, not {sigma}")

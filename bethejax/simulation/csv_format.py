@@ -16,7 +16,8 @@ from bethejax.simulation.fingerprint import row_key
 from bethejax.simulation.results import AXES, Setting, make_point
 from bethejax.simulation.tally import Tally
 
-VERSION = 1
+# Version 2 adds CAPPED to some verdicts. A row without any is written as version 1.
+VERSIONS = (1, 2)
 _COUNTS = ("frames", "block_errors", "bit_errors", "undetected_errors", "ml_errors")
 _TEXTS = ("decoder", "code", "channel", "settings")
 _COLUMNS = (
@@ -60,7 +61,7 @@ def _cells(row: Row) -> dict[str, Any]:
     point = make_point(setting, {seed: [tally]})
     failures = (tally.failures - [tally.start, 0, 0, 0]).tolist()
     cells: dict[str, Any] = {
-        "bethejax_format": VERSION,
+        "bethejax_format": 2 if point.capped_errors else 1,
         **{axis: f"{setting.level:.10g}" if axis == setting.axis else "" for axis in AXES},
         "first_frame": tally.start,
         **{name: getattr(point, name) for name in _COUNTS},
@@ -111,7 +112,7 @@ def _parse(path: PathLike, data: bytes) -> Contents:
         if not any(values) or cells.get(_COLUMNS[0]) == _COLUMNS[0]:
             continue  # a blank row, or the header of a file joined on
         try:
-            if (version := _whole(cells[_COLUMNS[0]])) != VERSION:
+            if (version := _whole(cells[_COLUMNS[0]])) not in VERSIONS:
                 raise FormatError(path, f"format version {version} needs a newer bethejax", number)
             rows.append(_row(cells))
         except FormatError:

@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array
 
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import tiles
-from bethejax.drivers.batch import cast
+from bethejax.drivers import doubts, tiles
+from bethejax.drivers.batch import Batch, cast
 from bethejax.drivers.lanes import Outcome, Pool, Progress, Queue, advance, empty_pool
 from bethejax.drivers.tiling import Plan
 from bethejax.errors import InputError
+from bethejax.simulation.programs import Program
+from bethejax.simulation.scores import score
 from bethejax.simulation.source import Source
-from bethejax.simulation.tally import LIKELIER, NO_CODEWORD, WRONG_CODEWORD
+from bethejax.simulation.watched import Watch
 
 # A call to the device cannot be interrupted, so each aims to last about this long.
 _SECONDS_PER_CALL = 0.25
@@ -32,6 +34,7 @@ class Engine(NamedTuple):
     plan: Plan
     max_steps: int
     seed: int
+    program: Program | None = None  # of a user's decoder, as it was hashed
 
 
 class Piece(NamedTuple):
@@ -41,6 +44,7 @@ class Piece(NamedTuple):
     noise: float
     start: int
     frames: int
+    is_watched: bool = False  # its frames may need the second pass of `decode`
 
 
 class Done(NamedTuple):
@@ -54,14 +58,26 @@ def draw_queue(
     needs: tiles.Needs, chunk: int, source: Source, noise: Array, numbers: Array
 ) -> tuple[Queue, Array]:
     """A piece's frames, and whether they are free of NaN. `numbers` is from `_numbers`."""
-    seed, high, low, size, serial = numbers
-    rows = jnp.arange(chunk, dtype=jnp.uint32)
-    batch, sent = source.draw(seed, noise, high, low + rows)
-    tickets = jnp.stack([jnp.full_like(rows, serial), rows], 1).astype(jnp.int32)
+    batch, sent = draw(source, noise, numbers, jnp.arange(chunk, dtype=jnp.uint32))
+    return _line_up(needs, batch, sent, numbers)
+
+
+@jax.jit
+def draw(source: Source, noise: Array, numbers: Array, rows: Array) -> tuple[Batch, Array | None]:
+    """Some frames of a piece, and the words sent."""
+    return source.draw(numbers[0], noise, numbers[1], numbers[2] + rows)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _line_up(
+    needs: tiles.Needs, batch: Batch, sent: Array | None, numbers: Array
+) -> tuple[Queue, Array]:
+    size, serial = numbers[3:].astype(jnp.int32)
+    rows = jnp.arange(len(batch.llr), dtype=jnp.int32)
+    tickets = jnp.stack([jnp.full_like(rows, serial), rows], 1)
     if sent is not None:
-        sent = tiles.sort(sent, source.code._bit_order) == 1
-    queue = Queue(tiles.to_rows(batch, needs), (tickets, sent), size.astype(jnp.int32))
-    return queue, batch.is_valid().all()
+        sent = tiles.sort(sent, batch.code._bit_order) == 1
+    return Queue(tiles.to_rows(batch, needs), (tickets, sent), size), batch.is_valid().all()
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -70,27 +86,13 @@ def run_queue(
 ) -> Progress:
     """The sweep's kernel. Each report is (serial, row, bit errors, verdict, steps)."""
     taken, max_steps, drain, max_rounds = limits
-    counted = source.counted
-    if counted is not None:
-        counted = tiles.sort(counted, source.code._bit_order)
-
-    def score(outcome: Outcome) -> Array:
-        tickets, sent = outcome.cargo
-        is_wrong = outcome.bits if sent is None else outcome.bits ^ sent
-        errors = (is_wrong if counted is None else is_wrong & counted[None]).sum(1, dtype=jnp.int32)
-
-        def judge() -> Array:
-            gains = jnp.where(is_wrong, jnp.where(outcome.bits, -outcome.theta, outcome.theta), 0)
-            # On a discrete channel words tie, and rounding must not break the tie.
-            is_likelier = gains.sum(1) > 1e-5 * jnp.abs(gains).sum(1)
-            verdict = jnp.where(is_likelier, LIKELIER, WRONG_CODEWORD)
-            return jnp.where(outcome.is_codeword, verdict, NO_CODEWORD).astype(jnp.int32)
-
-        verdict = jax.lax.cond((errors > 0).any(), judge, lambda: jnp.zeros_like(errors))
-        return jnp.concatenate([tickets, jnp.stack([errors, verdict, outcome.steps], 1)], 1)
-
     decoder = cast(decoder, jnp.float32)
-    return advance(decoder, pool, queue, taken, score, plan, max_steps, drain > 0, max_rounds)
+
+    def report(outcome: Outcome) -> Array:
+        tickets, sent = outcome.cargo
+        return jnp.concatenate([tickets, score(decoder, source, outcome, sent)], 1)
+
+    return advance(decoder, pool, queue, taken, report, plan, max_steps, drain > 0, max_rounds)
 
 
 def _numbers(seed: int, piece: Piece, serial: int) -> np.ndarray:
@@ -100,9 +102,9 @@ def _numbers(seed: int, piece: Piece, serial: int) -> np.ndarray:
 class _OpenPiece:
     """A piece at work. Its frames go back as soon as all before them have finished."""
 
-    def __init__(self, piece: Piece) -> None:
-        self.piece, self.handed = piece, 0
-        self.scores = np.zeros((piece.frames + 1, 3), np.int32)  # the last row never finishes
+    def __init__(self, piece: Piece, chunk: int, watch: Watch | None) -> None:
+        self.piece, self.watch, self.handed = piece, watch, 0
+        self.scores = np.zeros((chunk + 1, 3), np.int32)  # the last row never finishes
 
     def hand_over(self) -> tuple[int, np.ndarray]:
         first = self.handed
@@ -120,8 +122,27 @@ class Stream:
         self.device = device or jax.local_devices()[0]
         self.lane_steps = 0  # steps paid for, useful or not
 
+    def _open(
+        self, source: Source, decoder: Decoder, piece: Piece, serial: int
+    ) -> tuple[Queue, int, _OpenPiece]:
+        """Draw a piece. Return its queue, the frames in that, and its empty scores."""
+        _, _, needs, plan, _, seed, _ = self.engine
+        inputs = source, np.float32(piece.noise), _numbers(seed, piece, serial)
+        watch, size = None, piece.frames
+        if piece.is_watched:
+            batch, sent = draw(*inputs, np.arange(plan.chunk, dtype=np.uint32))
+            queue, is_valid = _line_up(needs, batch, sent, inputs[2])
+            watch = Watch(decoder, needs.odds, batch, sent, piece.frames)
+            order, size = doubts.wanted_first(watch.is_open & ~watch.is_skipped)
+            queue = jax.device_put(queue._replace(order=order, size=size), self.device)
+        else:
+            queue, is_valid = draw_queue(needs, plan.chunk, *inputs)
+        if not is_valid:
+            raise InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
+        return queue, size, _OpenPiece(piece, plan.chunk, watch)
+
     def __iter__(self) -> Iterator[Done | None]:
-        _, _, needs, plan, max_steps, seed = self.engine
+        plan, max_steps = self.engine.plan, self.engine.max_steps
         source, decoder = jax.device_put(self.engine[:2], self.device)
         open_pieces: dict[int, _OpenPiece] = {}
         pool = queue = None
@@ -133,14 +154,8 @@ class Stream:
                 piece = self.next_piece()
                 is_dry = piece is None
                 if piece is not None:
-                    serial, taken, size = (serial + 1) % 2**31, 0, piece.frames
-                    numbers = _numbers(seed, piece, serial)
-                    queue, is_valid = draw_queue(
-                        needs, plan.chunk, source, np.float32(piece.noise), numbers
-                    )
-                    if not is_valid:
-                        raise InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
-                    open_pieces[serial] = _OpenPiece(piece)
+                    serial, taken = (serial + 1) % 2**31, 0
+                    queue, size, open_pieces[serial] = self._open(source, decoder, piece, serial)
             if queue is None or not open_pieces:
                 return
             is_first = pool is None
@@ -164,6 +179,10 @@ class Stream:
                 own = reports[reports[:, 0] == number]
                 open_pieces[number].scores[own[:, 1]] = own[:, 2:]
             for number, work in list(open_pieces.items()):
+                if work.watch is not None:
+                    began = time.perf_counter()
+                    steps_done += work.watch.revise(work.scores, source, plan, max_steps)
+                    seconds += 0 if is_first else time.perf_counter() - began
                 first, scores = work.hand_over()
                 if work.handed == work.piece.frames:
                     del open_pieces[number]

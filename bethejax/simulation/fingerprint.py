@@ -6,13 +6,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from bethejax.bethe.arrays import staged_for
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import tiles
-from bethejax.drivers.batch import Batch, cast
+from bethejax.drivers.batch import Batch, cast, odds_suffice
 from bethejax.pytree import Frozen
+from bethejax.simulation import builtin, programs
+from bethejax.simulation.programs import Program
 from bethejax.simulation.results import Setting
-from bethejax.simulation.source import Source
+from bethejax.simulation.source import Source, channel_name
+
+# Settings that came after the first results files, with the values that those rows had.
+_LATER_SETTINGS = {"always": False}
 
 
 def digest(*parts: Any) -> str:
@@ -24,62 +31,60 @@ def row_key(setting: Setting, seed: int) -> str:
     return digest(setting.curve, setting.axis, f"{setting.level:.10g}", seed)
 
 
-def channel_name(source: Source) -> str:
-    channel = source.channel
-    return getattr(
-        channel, "__name__", repr(channel) if _is_ours(channel) else type(channel).__name__
-    )
-
-
-def source_hash(source: Source) -> str:
+def source_hash(source: Source, name: str | None) -> str:
     code: Any = source.ensemble
     if code is None:
         matrix = source.code.to_matrix().sorted_indices()
         arrays = matrix.indptr, matrix.indices, source.code.punctured
         code = matrix.shape, [_array(array, "<i8") for array in arrays]
-    channel = channel_name(source)
-    if not _is_ours(source.channel):
-        bits = jnp.zeros(source.code.num_bits - len(source.code.punctured), jnp.int32)
-        channel = _program(source.channel, jax.random.key(0), bits, np.float32(1))
+    function, program = source.channel.function, source.channel.program
+    channel: Any = channel_name(function)
+    if program is not None:
+        channel = program.name(name), float(getattr(function, "bits_per_symbol", None) or 1)
     return digest(code, channel, source.sends_zeros, source.counted is not None)
 
 
-def decoder_hash(decoder: Decoder, source: Source) -> str:
-    has_foreign_code = False
+def decoder_hash(decoder: Decoder, program: Program | None, name: str | None) -> str:
+    """Our decoders are known by their settings, and others by their program and its inputs."""
+    if program is not None:
+        leaves = jax.tree.leaves(cast(decoder, jnp.float32))
+        return digest(program.name(name), [programs.array_digest(leaf) for leaf in leaves])
 
     def describe(value: Any) -> Any:
-        nonlocal has_foreign_code
         if value is None or isinstance(value, str | int):
             return value
-        if isinstance(value, float | np.ndarray | np.generic | jax.Array):
-            return _array(value, "<f4")
-        has_foreign_code |= not _is_ours(value)
         if not isinstance(value, Frozen):
-            return [describe(leaf) for leaf in jax.tree.leaves(value) if leaf is not value]
-        settings = {name: describe(getattr(value, name)) for name in sorted(value._names())}
-        return type(value).__name__, {name: x for name, x in settings.items() if x is not None}
+            return _array(value, "<f4")
+        # Whether the cap adapts is marked on the curve, at the levels where that can matter.
+        names = sorted(set(value._names()) - {"adaptive_cap"})
+        settings = {name: describe(getattr(value, name)) for name in names}
+        kept = {name: x for name, x in settings.items() if x != _LATER_SETTINGS.get(name)}
+        return type(value).__name__, kept
 
-    def one_step(decoder: Decoder, batch: Batch, index: jax.Array) -> Any:
-        graph = tiles.frames_last(tiles.to_rows(batch, tiles.needs_of(decoder)))._with(_max_steps=1)
-        decoder = cast(decoder, jnp.float32)
+    return digest(describe(decoder))
+
+
+def trace_decoder(decoder: Decoder, source: Source, lanes: int) -> Program | None:
+    """All that a sweep will ask of a user's decoder, on a tile like its own; None for ours."""
+    if builtin.is_our_decoder(decoder):
+        return None
+    needs = tiles.needs_of(decoder, bool(odds_suffice(decoder, source.code, np.float32)))
+
+    def one_step(decoder: Decoder, batch: Batch, index: Array, max_steps: Array) -> Any:
+        if source.ensemble is not None:
+            copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), batch.code)
+            batch = batch._with(code=copies)
+        graph = tiles.frames_last(tiles.to_rows(batch, needs))._with(_max_steps=max_steps)
         state = decoder.step(graph, decoder.init(graph), index)
-        return state, decoder.fields(graph, state)
+        answer = decoder._answer(graph, state, index > 0)
+        return state, decoder.fields(graph, state), decoder._bits(graph, state), answer
 
-    description = describe(decoder)
-    if not has_foreign_code:
-        return digest(description)
-    batch = Batch(source.code, jnp.zeros((1, source.code.num_bits), jnp.float32))
-    return digest(description, _program(one_step, decoder, batch, np.zeros(1, np.int32)))
-
-
-def _is_ours(value: Any) -> bool:
-    return str(getattr(value, "__module__", "")).startswith("bethejax.")
+    batch = Batch(source.code, jax.ShapeDtypeStruct((lanes, source.code.num_bits), jnp.float32))  # type: ignore[arg-type]
+    numbers = np.zeros(lanes, np.int32), np.int32(1)
+    with staged_for("cpu"):
+        what = f"the decoder {type(decoder).__name__}"
+        return programs.trace(what, one_step, cast(decoder, jnp.float32), batch, *numbers)
 
 
 def _array(values: Any, dtype: str) -> Any:
     return np.shape(values), hashlib.sha256(np.asarray(values, dtype).tobytes()).hexdigest()
-
-
-def _program(function: Any, *arguments: Any) -> str:
-    """A user's code is known by what it computes: a name would miss an edit or a closure."""
-    return jax.jit(lambda *values: function(*values)).lower(*arguments).as_text()

@@ -16,6 +16,9 @@ from bethejax.simulation.engine import Done, Piece
 from bethejax.simulation.results import Point, Setting, make_point
 from bethejax.simulation.tally import Tally
 
+# Points take turns of this length, so that one without an end holds up no other.
+_TURN_SECONDS = 2.0
+
 
 class Budget(NamedTuple):
     frames: int
@@ -32,21 +35,22 @@ class Job:
     setting: Setting
     budget: Budget
     stored: dict[int, Tally]  # from the file, by first frame, until counted
+    is_watched: bool = False
     issued: int = 0  # frames below this are counted, stored or at work
     errors_seen: int = 0  # among those, counted or not
     frames: int = 0
     errors: int = 0
     new_frames: int = 0
-    began: float | None = None
+    spent: float | None = None  # seconds in its own turns, from its first piece on
     early: dict[int, Done] = dataclasses.field(default_factory=dict)
     counted: list[Tally] = dataclasses.field(default_factory=list)
     unsaved: list[Tally] = dataclasses.field(default_factory=list)
 
     def next_range(self, size: int) -> tuple[int, int] | None:
         self.skip_stored()
-        if not self._wants_more():
+        if not self.wants_more():
             return None
-        self.began = self.began or time.monotonic()
+        self.spent = self.spent or 0.0
         start = self.issued
         # Pieces end on a grid, which no carry into the high word of a frame's number crosses.
         ends = [(start // size + 1) * size, (start // 2**32 + 1) * 2**32, self.budget.frames]
@@ -65,11 +69,11 @@ class Job:
         self.new_frames += done.piece.frames
         self.skip_stored()
 
-    def _wants_more(self) -> bool:
+    def wants_more(self) -> bool:
         return (
             self.issued < self.budget.frames
             and self.errors_seen < self.budget.errors
-            and (self.began is None or time.monotonic() - self.began < self.budget.seconds)
+            and (self.spent or 0) < self.budget.seconds
         )
 
     def _count(self) -> None:
@@ -104,16 +108,15 @@ class Job:
     def expected_frames(self) -> float:
         """How many frames the job will have counted in the end, as far as can be told."""
         if self.errors >= self.budget.errors or (
-            not self._wants_more() and self.frames >= self.issued
+            not self.wants_more() and self.frames >= self.issued
         ):
             return self.frames
         guesses = [float(self.budget.frames)]
         if self.errors:
             guesses.append(self.frames * self.budget.errors / self.errors)
-        if self.began is not None and self.new_frames:
-            elapsed = time.monotonic() - self.began
+        if self.spent and self.new_frames:
             guesses.append(
-                self.frames + self.new_frames * max(self.budget.seconds / elapsed - 1, 0)
+                self.frames + self.new_frames * max(self.budget.seconds / self.spent - 1, 0)
             )
         return min(guesses)
 
@@ -124,15 +127,36 @@ class Schedule:
     def __init__(self, jobs: list[Job], seed: int, chunk: int) -> None:
         self.jobs, self.seed, self.chunk = jobs, seed, chunk
         self._lock = threading.Lock()
+        self._turn, self._turn_began = 0, time.monotonic()
+        self._charged = self._turn_began
         for job in jobs:
             job.skip_stored()
 
+    def engines_in_turn(self) -> list[int]:
+        """The engines that still have frames to draw, starting with the one whose turn it is."""
+        with self._lock:
+            return list(dict.fromkeys(self.jobs[index].engine for index in self._in_turn()))
+
     def next_piece(self, engine: int) -> Piece | None:
         with self._lock:
-            for index, job in enumerate(self.jobs):
+            for index in self._in_turn():
+                job = self.jobs[index]
                 if job.engine == engine and (frames := job.next_range(self.chunk)):
-                    return Piece(index, job.noise, *frames)
+                    return Piece(index, job.noise, *frames, job.is_watched)
         return None
+
+    def _in_turn(self) -> list[int]:
+        """Charge the time that has passed, pass the turn on if due, and list the open jobs."""
+        now, job = time.monotonic(), self.jobs[self._turn]
+        if job.spent is not None:
+            job.spent += now - self._charged
+        self._charged = now
+        is_over = job.spent is not None and now - self._turn_began >= _TURN_SECONDS
+        order = np.roll(np.arange(len(self.jobs)), -self._turn - is_over).tolist()
+        order = [index for index in order if self.jobs[index].wants_more()]
+        if order and (is_over or order[0] != self._turn):
+            self._turn, self._turn_began = order[0], now
+        return order
 
     def finish(self, done: Done) -> None:
         with self._lock:

@@ -10,9 +10,11 @@ from scipy.special import bdtr
 
 from bethejax.errors import InputError
 from bethejax.simulation.intervals import binomial_interval, burst_interval
-from bethejax.simulation.tally import LIKELIER, NO_CODEWORD, Tally
+from bethejax.simulation.tally import CAPPED, LIKELIER, NO_CODEWORD, Tally
 
 AXES = ("ebn0_db", "esn0_db", "noise")
+# Ends the hash of a curve at the levels where its cap may widen, which changes the counts.
+WIDENS = "w"
 
 
 class Setting(NamedTuple):
@@ -28,6 +30,11 @@ class Setting(NamedTuple):
     bits_per_frame: int
     source: str  # a hash of the code, the channel and how errors count
     curve: str  # a hash of the source, the decoder and max_steps
+
+    @property
+    def family(self) -> str:
+        """The same at all levels of one sweep."""
+        return self.curve.removesuffix(WIDENS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +74,11 @@ class Point:
     def bit_error_rate(self) -> float:
         return self.bit_errors / (self.frames * self.bits_per_frame) if self.frames else np.nan
 
+    @property
+    def capped_errors(self) -> int:
+        """Block errors in which the decoder was left with a wrong LLR beyond its fixed cap."""
+        return int((_failures(self._tallies)[:, 2] >= CAPPED).sum())
+
     def block_error_interval(self, confidence: float = 0.99) -> tuple[float, float]:
         """The exact binomial interval."""
         return binomial_interval(self.block_errors, self.frames, confidence)
@@ -87,7 +99,7 @@ class Point:
         taken = np.minimum(list(histogram), self._setting.max_steps)
         late = (taken > limits) @ np.array(list(histogram.values())) / max(histogram.total(), 1)
         failures = _failures(self._tallies)
-        wrong = (failures[failures[:, 2] != NO_CODEWORD, 3] <= limits).sum(-1)
+        wrong = (failures[failures[:, 2] % CAPPED != NO_CODEWORD, 3] <= limits).sum(-1)
         return (
             self.block_errors + late * (self.frames - self.block_errors)
         ) / self.frames, wrong / self.frames
@@ -114,8 +126,8 @@ def make_point(setting: Setting, tallies: Mapping[int, list[Tally]]) -> Point:
         setting.bits_per_frame,
         len(failures),
         int(failures[:, 1].sum()),
-        int((failures[:, 2] != NO_CODEWORD).sum()),
-        int((failures[:, 2] == LIKELIER).sum()),
+        int((failures[:, 2] % CAPPED != NO_CODEWORD).sum()),
+        int((failures[:, 2] % CAPPED == LIKELIER).sum()),
         sum(tally.seconds for tally in every),
         setting,
         tallies,
@@ -144,7 +156,10 @@ class Results(list[Point]):
                 values[f"{kind}_error_rate"] = getattr(point, f"{kind}_error_rate")
                 interval = getattr(point, f"{kind}_error_interval")()
                 values[f"{kind}_error_low"], values[f"{kind}_error_high"] = interval
-            return values | {"settings": point._setting.settings}
+            return values | {
+                "capped_errors": point.capped_errors,
+                "settings": point._setting.settings,
+            }
 
         return pandas.DataFrame([row(point) for point in self])
 

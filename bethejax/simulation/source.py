@@ -1,5 +1,6 @@
 """Where frames come from. Each depends only on the seed, the noise level and its own number."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,12 +12,13 @@ from bethejax.codes import gf2
 from bethejax.codes.code import Code
 from bethejax.codes.encoder import Encoder, random_codeword
 from bethejax.codes.gallager import GallagerEnsemble, draw_code
+from bethejax.decoders.contract import Decoder
 from bethejax.drivers.batch import Batch
 from bethejax.errors import InputError
 from bethejax.pytree import Frozen, static
-from bethejax.simulation import channels
+from bethejax.simulation import builtin, channels, programs
 from bethejax.simulation.channels import Channel
-from bethejax.simulation.modulation import QAM
+from bethejax.simulation.programs import Program, Stamped
 
 # Beyond this sigma, float32 odds start to round LLRs to a tie.
 _LARGEST_TIE_FREE_SIGMA = 100.0
@@ -27,10 +29,20 @@ class Source(Frozen):
 
     code: Code  # for an ensemble, any one member
     ensemble: GallagerEnsemble | None = static()
-    channel: Channel = static()
-    sends_zeros: bool = static()
+    channel: Stamped = static()
+    sends_zeros: bool = static()  # through the channel; see `flips`
     encoder: Encoder | None
     counted: Array | None  # which bits count towards errors; None for all
+    # Flip the zero word's LLRs by a random codeword. The channel is symmetric, so that is what it
+    # would have given, and a decoder that favours no word makes the very same errors.
+    flips: bool = static(default=False)
+    stamp: str = static(default="")  # stands for the code of a user's decoder
+
+    def for_decoder(self, decoder: Decoder) -> "Source":
+        """The same frames, on random codewords unless we know that the decoder cannot tell."""
+        if not self.sends_zeros or builtin.is_our_decoder(decoder):
+            return self
+        return self._with(flips=True, encoder=_encoder(self.code, self.ensemble))
 
     @property
     def bits_per_frame(self) -> int:
@@ -49,23 +61,48 @@ class Source(Frozen):
         code, sent = self.code, None
         if (ensemble := self.ensemble) is not None:
             code = jax.vmap(lambda key: draw_code(ensemble, key))(code_keys)
-        if not self.sends_zeros and self.encoder is None:
+        is_random = self.flips or not self.sends_zeros
+        if is_random and self.encoder is None:
             sent = jax.vmap(random_codeword)(code, word_keys)
-        elif not self.sends_zeros and (encoder := self.encoder) is not None:
+        elif is_random and (encoder := self.encoder) is not None:
             draws = jax.vmap(lambda key: jax.random.bits(key, (encoder.dimension,), jnp.uint32))
             sent = encoder.encode(draws(word_keys) & 1)
 
-        words = jnp.zeros((len(low), code.num_bits), jnp.int8) if sent is None else sent
+        words = jnp.zeros((len(low), code.num_bits), jnp.int8)
+        words = words if sent is None or self.flips else sent
         on_air: Any = slice(None)
         if (punctured := self.code._punctured) is not None:
             is_on_air = jnp.ones(code.num_bits, bool).at[punctured].set(False)
             (on_air,) = jnp.nonzero(is_on_air, size=code.num_bits - len(punctured))
         bits = words[:, on_air].astype(jnp.int32)
-        received = jax.vmap(self.channel, (0, 0, None))(noise_keys, bits, noise)
-        if getattr(received, "shape", None) != bits.shape:
-            raise InputError(f"a channel must return one LLR for each of the {bits.shape[1]} bits")
-        llr = jnp.zeros(words.shape, jnp.float32).at[:, on_air].set(received.astype(jnp.float32))
-        return Batch(code, llr), sent
+        received = channels.send(self.channel.function, noise_keys, bits, noise)
+        llr = jnp.zeros(words.shape, jnp.float32).at[:, on_air].set(received)
+        if self.flips:
+            llr = jnp.where(sent == 1, -llr, llr)
+        return Batch(code, llr, stamp=self.stamp), sent
+
+
+def trace_channel(channel: Channel, code: Code) -> Program | None:
+    """The program of a user's channel, as `draw` will call it; None for one of ours."""
+    if builtin.is_our_channel(channel):
+        return None
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 2)
+    bits = np.zeros((2, code.num_bits - len(code.punctured)), np.int32)
+    send = functools.partial(channels.send, channel)
+    return programs.trace("the channel", send, keys, bits, np.float32(1))
+
+
+def channel_name(channel: Channel) -> str:
+    fallback = repr(channel) if builtin.is_our_channel(channel) else type(channel).__name__
+    return str(getattr(channel, "__name__", fallback))
+
+
+def _encoder(code: Code, ensemble: GallagerEnsemble | None) -> Encoder | None:
+    """None for an ensemble, which is eliminated frame by frame."""
+    if ensemble is None:
+        return Encoder.from_code(code)
+    gf2.check_dense_size("drawing codewords for an ensemble", code.num_checks, code.num_bits)
+    return None
 
 
 def make_source(
@@ -76,56 +113,28 @@ def make_source(
     information_bits: bool = False,
 ) -> Source:
     """Check the parts, and decide whether the all-zero word may stand for all codewords."""
-    if not callable(channel):
-        raise InputError(f"channel must be a function such as bethejax.awgn, not {channel!r}")
     for level in levels:
-        if channel in (channels.bsc, channels.bec):
+        if builtin.takes_probability(channel):
             channels.checked_probability(level)
-        elif channel in (channels.awgn, channels.rayleigh) or isinstance(channel, QAM):
+        elif builtin.is_gaussian(channel):
             channels.checked_sigma(level)
     ensemble = code if isinstance(code, GallagerEnsemble) else None
     member = code if isinstance(code, Code) else draw_code(code, jax.random.key(0))
     # That takes a symmetric channel and no ties, which decide 0 and would all come out right.
     sends_zeros = (
         not random_codewords
-        and channel in (channels.awgn, channels.rayleigh)
+        and (channel is channels.awgn or channel is channels.rayleigh)
         and max(levels) <= _LARGEST_TIE_FREE_SIGMA
         and member._punctured is None
     )
-    if ensemble is not None:
-        if information_bits:
-            raise InputError("an ensemble has no fixed information bits: count errors on all bits")
-        if not sends_zeros:
-            gf2.check_dense_size("encoding for an ensemble", member.num_checks, member.num_bits)
-        return Source(member, ensemble, channel, sends_zeros, None, None)
-    encoder = Encoder.from_code(member) if information_bits or not sends_zeros else None
+    if ensemble is not None and information_bits:
+        raise InputError("an ensemble has no fixed information bits: count errors on all bits")
+    encoder = _encoder(member, ensemble) if information_bits or not sends_zeros else None
     counted = None
     if information_bits and encoder is not None:
         counted = jnp.asarray(np.isin(np.arange(member.num_bits), encoder.positions))
-    return Source(member, None, channel, sends_zeros, None if sends_zeros else encoder, counted)
-
-
-def noise_levels(code: Any, channel: Channel, **axes: Any) -> tuple[str, list[float], list[float]]:
-    """The one axis that was given: its name, its values, and what the channel gets for each."""
-    if not isinstance(code, Code | GallagerEnsemble):
-        raise InputError(f"code must be a Code or a GallagerEnsemble, not {type(code).__name__}")
-    given = [name for name, values in axes.items() if values is not None]
-    if len(given) != 1:
-        raise InputError(f"give exactly one of {', '.join(axes)}")
-    name = given[0]
-    try:
-        values = np.atleast_1d(np.asarray(axes[name], float))
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a list of numbers, not {axes[name]!r}") from None
-    if values.ndim > 1 or not values.size or not np.isfinite(values).all():
-        raise InputError(f"{name} must be a list of one or more finite numbers, without NaN")
-    unique = list(dict.fromkeys(values.tolist()))
-    rounded = np.array([float(f"{value:.10g}") for value in unique])
-    if name == "noise":
-        return name, unique, rounded.tolist()
-    if channel in (channels.bsc, channels.bec):
-        raise InputError(f"this channel takes a probability: give noise, not {name}")
-    if np.abs(values).max() > 300:
-        raise InputError(f"{name} must be within 300 dB of 0")
-    rate = (code.rate, getattr(channel, "bits_per_symbol", 1)) if name == "ebn0_db" else (1.0, 1)
-    return name, unique, channels.noise_sigma(rounded, *rate).tolist()
+    program = trace_channel(channel, member)
+    stamped = Stamped(
+        channel, channel_name(channel) if program is None else program.name(None), program
+    )
+    return Source(member, ensemble, stamped, sends_zeros, None if sends_zeros else encoder, counted)

@@ -99,10 +99,10 @@ def load_results(*paths: PathLike) -> Results:
             point = setting.curve, setting.axis, setting.level
             settings[point] = setting
             tallies[point][seed].append(tally)
-    curves = list(dict.fromkeys(curve for curve, _, _ in settings))
+    families = list(dict.fromkeys(setting.family for setting in settings.values()))
     return Results(
         make_point(settings[point], {seed: disjoint(own) for seed, own in tallies[point].items()})
-        for point in sorted(settings, key=lambda point: (curves.index(point[0]), *point[1:]))
+        for point in sorted(settings, key=lambda x: (families.index(settings[x].family), *x[1:]))
     )
 
 

@@ -14,17 +14,20 @@ from bethejax.codes.gallager import GallagerEnsemble
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
 from bethejax.drivers.tiles import needs_of
-from bethejax.drivers.tiling import Tiling, make_plan
+from bethejax.drivers.tiling import Plan, Tiling, make_plan
 from bethejax.errors import InputError, whole_number
 from bethejax.files.raw import PathLike
-from bethejax.pytree import is_traced
-from bethejax.simulation import fingerprint, workers
+from bethejax.interrupts import held
+from bethejax.pytree import is_real, is_traced
+from bethejax.simulation import builtin, cluster, fingerprint, workers
+from bethejax.simulation.capped import warn_of_capped_points
 from bethejax.simulation.channels import Channel, awgn
 from bethejax.simulation.engine import Engine
 from bethejax.simulation.jobs import Budget, Job, Schedule
+from bethejax.simulation.levels import noise_levels
 from bethejax.simulation.progress import show_progress
-from bethejax.simulation.results import Results, Setting
-from bethejax.simulation.source import Source, make_source, noise_levels
+from bethejax.simulation.results import WIDENS, Results, Setting
+from bethejax.simulation.source import Source, channel_name, make_source
 from bethejax.simulation.store import Store
 
 _SAVE_SECONDS = 1.0
@@ -58,6 +61,7 @@ def sweep(
     client: Any = None,
     tiling: Tiling | None = None,
     progress: bool | None = None,
+    program_name: str | None = None,
 ) -> Results:
     """Count the errors of each decoder at each noise level. All decoders see the same frames.
 
@@ -68,7 +72,8 @@ def sweep(
         esn0_db: or Es/N0 in dB.
         noise: or the channel's own parameter: sigma, or a probability.
         channel: `awgn`, `rayleigh`, `bsc`, `bec`, a `QAM`, or your own JAX function
-            (key, bits, noise) -> LLRs for one frame. Levels in dB reach it as sigma.
+            (key, bits, noise) -> LLRs for one frame. Levels in dB reach it as sigma. For
+            Eb/N0 it needs an attribute `bits_per_symbol`, unless it acts like BPSK.
         max_frames: frames for each point; one number, or one for each level.
         max_errors: end a point at the frame that brings this many block errors.
         max_seconds: start no more of a point's frames after this long.
@@ -76,11 +81,13 @@ def sweep(
         seed: from 0 to 2**32 - 1.
         store: a CSV file that keeps the counts; a later sweep resumes from it.
         information_bits: count errors on the information bits only.
-        random_codewords: encode even where the all-zero word would do. Use it for a decoder of
-            your own that may favour zeros.
+        random_codewords: send random codewords through the channel even where it is symmetric.
+            A decoder of your own gets random codewords in any case.
         client: a `dask.distributed.Client` to run on.
         tiling: overrides for tile size and threads.
         progress: by default, shown in a terminal or a notebook.
+        program_name: your name for code that cannot be hashed, such as a host callback in a
+            channel or decoder. Storing its counts needs one; change it when that code changes.
 
     Returns a `Point` for each decoder and level, decoder by decoder.
 
@@ -96,30 +103,57 @@ def sweep(
     seed = whole_number("seed", seed, least=0, most=2**32 - 1)
     labelled = _labelled(decoders)
     source = make_source(code, channel, levels, random_codewords, information_bits)
-    source_hash = fingerprint.source_hash(source)
     plan = make_plan(tiling, source.code.num_edges)
+    engines = [_engine(source, decoder, plan, max_steps, seed) for decoder in labelled.values()]
+    _check_name(program_name, store, engines)
+    source_hash = fingerprint.source_hash(source, program_name)
 
-    engines, jobs = [], []
+    jobs = []
     for index, (label, decoder) in enumerate(labelled.items()):
-        own = source._with(code=batches.check_decoder(decoder, source.code))
-        needs = needs_of(decoder, bool(batches.odds_suffice(decoder, own.code, np.float32)))
-        numbers = jax.tree.map(np.asarray, batches.cast(decoder, np.float32))
-        engines.append(Engine(own, numbers, needs, plan, max_steps, seed))
-        curve = fingerprint.digest(
-            source_hash, fingerprint.decoder_hash(decoder, source), max_steps
-        )
-        about = _describe(source), fingerprint.channel_name(source), " ".join(repr(decoder).split())
+        own_hash = fingerprint.decoder_hash(decoder, engines[index].program, program_name)
+        family = fingerprint.digest(source_hash, own_hash, max_steps)
+        about = _describe(source), channel_name(channel), " ".join(repr(decoder).split())
+        cap = engines[index].decoder._core()._cap()
         for value, level, budget in zip(values, levels, budgets, strict=True):
+            curve, watched = family, False
+            if cap is not None and builtin.may_outgrow(channel, level, float(cap.max_llr)):
+                curve += WIDENS * bool(cap.is_adaptive)
+                watched = bool(cap.is_adaptive) or not builtin.is_our_channel(channel)
             setting = Setting(
                 label, axis, value, *about, max_steps, source.bits_per_frame, source_hash, curve
             )
-            jobs.append(Job(index, level, setting, budget, {}))
+            jobs.append(Job(index, level, setting, budget, {}, watched))
 
     file = None if store is None else Store(store)
     if file is not None:
         for job in jobs:
             job.stored = {tally.start: tally for tally in file.tallies(job.setting, seed)}
-    return _run(engines, Schedule(jobs, seed, plan.chunk), file, client, progress)
+    points = _run(engines, Schedule(jobs, seed, plan.chunk), file, client, progress)
+    warn_of_capped_points(points, jobs, engines)
+    return points
+
+
+def _engine(source: Source, decoder: Decoder, plan: Plan, max_steps: int, seed: int) -> Engine:
+    source = source._with(code=batches.check_decoder(decoder, source.code)).for_decoder(decoder)
+    needs = needs_of(decoder, bool(batches.odds_suffice(decoder, source.code, np.float32)))
+    numbers = jax.tree.map(lambda x: np.array(x, np.float32) if is_real(x) else x, decoder)
+    program = fingerprint.trace_decoder(numbers, source, plan.lanes)
+    if program is not None:
+        source = source._with(stamp=program.name(None))
+    return Engine(source, numbers, needs, plan, max_steps, seed, program)
+
+
+def _check_name(name: str | None, store: PathLike | None, engines: list[Engine]) -> None:
+    if name is not None and (not isinstance(name, str) or not name.strip()):
+        raise InputError(f"program_name must be some text, not {name!r}")
+    parts = [("the channel", engines[0].source.channel.program)]
+    parts += [(f"the decoder {type(x.decoder).__name__}", x.program) for x in engines]
+    for what, program in parts:
+        if program is not None and program.hidden and store is not None and name is None:
+            raise InputError(
+                f"{what} runs code that cannot be hashed ({program.hidden}), so a later sweep "
+                "could mistake its counts for its own. Name this version of it with program_name="
+            )
 
 
 def _run(
@@ -138,10 +172,11 @@ def _run(
         schedule.mark_saved(receipt)
 
     try:
-        with show_progress(schedule.jobs, progress) as redraw:
+        with held() as deliver, show_progress(schedule.jobs, progress) as redraw:
 
             def tick() -> None:
                 nonlocal saved_at
+                deliver()
                 if time.monotonic() - saved_at >= _SAVE_SECONDS:
                     save()
                     redraw()
@@ -150,13 +185,14 @@ def _run(
             if client is None:
                 workers.run_locally(engines, schedule, tick)
             else:
-                workers.run_on_cluster(client, engines, schedule, tick)
+                cluster.run_on_cluster(client, engines, schedule, tick)
     except KeyboardInterrupt:
         raise SweepInterrupted(
             Results(point for point in schedule.points() if point.frames)
         ) from None
     finally:
-        save()
+        with held():
+            save()
     return Results(schedule.points())
 
 

@@ -9,6 +9,8 @@ import numpy as np
 
 # Verdicts on a failed frame. A likelier codeword would have fooled maximum likelihood too.
 NO_CODEWORD, WRONG_CODEWORD, LIKELIER = 0, 1, 2
+# Added to the verdict where a fixed cap is the likely cause.
+CAPPED = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -118,6 +118,13 @@ def test_decode_writes_bits_and_notices_the_opposite_sign(command):
         assert (result["bits"] == words).all()
 
 
+def test_decode_says_once_that_probabilities_are_no_llrs(command):
+    warnings.simplefilter("default")
+    source = Path(__file__).parents[1] / "faults" / "probabilities.csv"
+    Path("y.csv").write_bytes(source.read_bytes())
+    assert command("decode tanner y.csv").count("looks like probabilities") == 1
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [

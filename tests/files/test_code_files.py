@@ -199,7 +199,7 @@ def test_decoder_files_of_version_1_open():
     )
     np.savez("old.npz", header=header, array0=[0.5, 0.25])
     assert repr(bj.load_decoder("old.npz")) == repr(bj.OSD(bj.BL([0.5, 0.25], 4, 9.0), 1, 7))
-    np.savez("new.npz", header=header.replace('"version": 1', '"version": 2'))
+    np.savez("new.npz", header=header.replace('"version": 1', '"version": 99'))
     with pytest.raises(bj.FormatError, match="newer"):
         bj.load_decoder("new.npz")
 

@@ -74,6 +74,23 @@ def test_a_stopped_run_keeps_its_counts_and_goes_on(stop):
     assert run(kept.frames + 2000, store="run.csv") == run(kept.frames + 2000)
 
 
+@pytest.mark.parametrize("module", ["jax", "jax.numpy", "optax", "bethejax.simulation.sweep"])
+def test_ctrl_c_ends_a_command_even_where_python_would_drop_it(module):
+    """The signal comes while a module loads, inside a finaliser, whose exceptions are ignored."""
+    script = f"""
+import signal, sys, time
+from bethejax.cli.main import main
+class Interrupter:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+        time.sleep(0.01)
+sys.addaudithook(lambda event, x: event == "import" and x[0] == {module!r} and Interrupter())
+main()
+"""
+    done = subprocess.run([sys.executable, "-c", script, *COMMAND[3:]], capture_output=True)
+    assert (done.returncode, done.stderr) == (130, b"")
+
+
 def test_two_runs_share_a_file_and_one_has_three_devices():
     with start(60_000) as one, start(60_000, **THREE_DEVICES) as other:
         outputs = [process.communicate(timeout=300) for process in (one, other)]

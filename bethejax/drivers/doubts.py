@@ -1,0 +1,157 @@
+"""Apply the tests of `caps` to a flat batch, cheapest first.
+
+Outside JAX's transformations each test is compiled only once a frame calls for it, so ordinary
+input waits for none of them. Inside, they are the branches of conditionals.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bethejax.bethe import arrays
+from bethejax.bethe.graph import Graph
+from bethejax.bethe.odds import CERTAIN
+from bethejax.decoders.contract import Decoder
+from bethejax.drivers import caps, tiles
+from bethejax.drivers.batch import Batch, can_use_odds
+from bethejax.errors import CapWarning, warn
+from bethejax.pytree import is_traced
+
+Tree = TypeVar("Tree")
+_LANES = 32
+SMALL = 2**14  # with fewer LLRs than this, NumPy has finished before JAX has started
+
+
+class Look(NamedTuple):
+    """What the input alone says of each frame."""
+
+    is_beyond: Any  # it must overrule an LLR beyond the cap
+    is_faint: Any  # odds would round it away
+    has_strong: Any  # it has a finite LLR beyond the cap
+
+
+def if_any(flags: Any, then: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`then()` if a flag is set."""
+    if isinstance(flags, jax.core.Tracer):
+        return lax.cond(flags.any(), then, lambda: otherwise)
+    return then() if np.count_nonzero(flags) else otherwise
+
+
+def on_host(tree: Tree) -> Tree:
+    """Flags as NumPy arrays if they are concrete: JAX would compile each operation on them."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
+
+
+def first_look(batch: Batch, cap: Any) -> Look:
+    """The tests that need no decoding. The batch may have any shape; the flags are flat."""
+    llr, groups = batch.llr, batch.code._check_groups
+    degree = next((degree for degree, _ in groups if degree), 1)
+    if is_traced((llr, cap)) or llr.size > SMALL:
+        flags = on_host(_glance_on_device(llr, cap, degree))
+    else:
+        flags = _glance_on_host(np.asarray(llr), float(cap), degree)
+    if (shape := batch.shape) != llr.shape[:-1]:
+        flags = [(jnp if is_traced(x) else np).broadcast_to(x, shape) for x in flags]
+    may_be, *others = (flag.reshape(-1) for flag in flags)
+    return Look(_confirm(_must_overrule, may_be, batch, cap, False), *others)
+
+
+def suspects(batch: Batch, cap: Any, look: Look, is_stuck: Any) -> Any:
+    """Which of the stuck frames the cap may have stopped."""
+    if not is_traced(is_stuck) and not np.count_nonzero(is_stuck):
+        return is_stuck
+    is_forced = _confirm(_must_overrule, is_stuck, batch, cap, True)
+    return is_forced | _confirm(_holds_out, is_stuck & look.has_strong & ~is_forced, batch, cap)
+
+
+def _confirm(test: Callable[..., Array], flags: Any, batch: Batch, cap: Any, *more: Any) -> Any:
+    """Keep the flags of the frames that pass `test`."""
+
+    def run() -> Array:
+        # The same compiled tests serve all decoders.
+        bare = batch._with(code=batch.code._with(_layers=None), stamp="")
+        bare, size = lax.stop_gradient((bare, jnp.asarray(cap, batch.llr.dtype)))
+        return on_host(test(bare, flags, size, *more))
+
+    return if_any(flags, run, flags)
+
+
+def _glance(llr: Any, cap: Any, degree: Any, count: Callable[[list[Any]], Any]) -> list[Any]:
+    """A `Look` from counts alone, in which `is_beyond` is only possible. For NumPy and JAX."""
+    sizes = abs(llr)
+    is_beyond = sizes >= cap
+    tests = [is_beyond, sizes >= caps.FAINT_LLR, sizes > 0]
+    beyond, audible, nonzero, strong = count([*tests, is_beyond & (sizes < CERTAIN)])
+    return [beyond >= degree, (audible == 0) & (nonzero > 0), strong > 0]
+
+
+def _glance_on_host(llr: np.ndarray, cap: float, degree: int) -> list[Any]:
+    if llr.ndim == 1 and caps.FAINT_LLR <= abs(llr).max() < cap:
+        return [np.False_] * 3
+    return _glance(llr, cap, degree, lambda tests: np.add.reduce(tests, -1))
+
+
+@jax.jit
+def _glance_on_device(llr: Array, cap: Array, degree: int) -> list[Array]:
+    return _glance(llr, cap, degree, arrays.count_each)
+
+
+@jax.jit
+def _must_overrule(batch: Batch, is_wanted: Array, cap: Array, if_doubtful: bool) -> Array:
+    size = jnp.where(if_doubtful, caps.doubtful_size(cap), cap)
+    return _for_wanted(lambda graph: caps.must_overrule(graph, size), batch, is_wanted, False)
+
+
+@jax.jit
+def _holds_out(batch: Batch, is_wanted: Array, cap: Array) -> Array:
+    use_odds = can_use_odds(batch.code, batch.llr.dtype, batch.check_llr is not None)
+    return _for_wanted(lambda graph: caps.holds_out(graph, cap), batch, is_wanted, use_odds)
+
+
+def _for_wanted(
+    test: Callable[[Graph], Array], batch: Batch, is_wanted: Array, use_odds: bool
+) -> Array:
+    """Gather the wanted frames into tiles and test them. The others fail."""
+    if not len(is_wanted):
+        return is_wanted
+    batch, lanes = batch.flat(), min(_LANES, len(is_wanted))
+    order, count = wanted_first(is_wanted)
+
+    def one_tile(index: Array, passed: Array) -> Array:
+        frames = lax.dynamic_slice_in_dim(order, index * lanes, lanes)
+        rows = tiles.to_rows(batch.take(frames), tiles.Needs(odds=use_odds))
+        return passed.at[frames].set(test(tiles.frames_last(rows)))
+
+    return lax.fori_loop(0, -(-count // lanes), one_tile, is_wanted) & is_wanted
+
+
+def wanted_first(is_wanted: Any) -> tuple[Any, Any]:
+    """An order of the frames in which the wanted ones come first, and their number."""
+    order = (~is_wanted).argsort(stable=True)
+    return order.astype(np.int32), is_wanted.sum(dtype=np.int32)
+
+
+@jax.jit
+def enough_cap(batch: Batch) -> Array:
+    """The wide cap of each frame."""
+    return caps.wide_cap(tiles.frames_last(tiles.to_rows(batch.flat()))).reshape(batch.shape)
+
+
+def warn_of_cap(decoder: Decoder, is_capped: Array, enough: Callable[[], Array]) -> None:
+    """Warn once for a batch, unless JAX hides its values. `enough` gives a cap for each frame."""
+    cap = decoder._core()._cap()
+    if cap is None or cap.is_adaptive is True or is_traced(is_capped):
+        return
+    if not (flags := np.asarray(is_capped)).any():
+        return
+    if not is_traced((cap, sizes := enough())):
+        way_out = caps.advice(np.asarray(sizes)[flags].max())
+        warn(
+            f"max_llr={float(cap.max_llr):g} is too small for {flags.sum()} of {flags.size} "
+            f"frames, which are marked in `is_capped`. {way_out}",
+            CapWarning,
+        )

@@ -1,0 +1,162 @@
+"""The two passes of `decode`: all frames under the decoder's cap, then a few under a wide one.
+
+The second pass runs on plain fields and is compiled only when a frame needs it, unless JAX hides
+the frames. An adaptive cap takes its answers; a fixed one only learns what it has cost.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bethejax.bethe import arrays
+from bethejax.bethe.graph import Graph
+from bethejax.bethe.odds import ODDS_LIMIT
+from bethejax.decoders.contract import Decoder
+from bethejax.drivers import batch as batches
+from bethejax.drivers import caps, doubts, tiles
+from bethejax.drivers.batch import Batch
+from bethejax.drivers.doubts import wanted_first
+from bethejax.drivers.lanes import Outcome, Queue, advance, empty_pool
+from bethejax.drivers.tiling import Tiling, make_plan
+from bethejax.pytree import Frozen, is_traced
+
+
+class Decoded(Frozen):
+    """What `decode` returns.
+
+    Attributes:
+        bits: the decisions, int8, shape (..., num_bits).
+        llr: the posterior LLRs, shape (..., num_bits).
+        is_codeword: whether the bits satisfy every check, shape (...).
+        steps: outer steps taken, at least 1, shape (...).
+        is_capped: whether a larger `max_llr` finds a likelier codeword, shape (...).
+    """
+
+    bits: Array
+    llr: Array
+    is_codeword: Array
+    steps: Array
+    is_capped: Array = None  # type: ignore[assignment]
+
+
+def run(
+    use_odds: bool | None, tiling: Tiling | None, decoder: Decoder, batch: Batch, max_steps: Any
+) -> Decoded:
+    """Decode a batch of any shape."""
+    cap = decoder._core()._cap()
+    if cap is None or 0 in batch.shape:
+        return _first_pass(use_odds, tiling, decoder, batch, max_steps, None)[0]
+    if batch.llr.size > doubts.SMALL:
+        batch = batch._with(llr=jax.device_put(batch.llr))  # once, for both programs
+    look = doubts.first_look(batch, cap.max_llr)
+    is_faint = look.is_faint & (use_odds is not False)
+    is_skipped = is_faint | (look.is_beyond & cap.is_adaptive)
+    is_wanted = ~is_skipped if is_traced(is_skipped) or np.count_nonzero(is_skipped) else None
+    result, is_stuck = _first_pass(use_odds, tiling, decoder, batch, max_steps, is_wanted)
+    is_stuck = doubts.on_host(is_stuck) & ~look.is_beyond & ~is_faint
+    is_wanted = doubts.suspects(batch, cap.max_llr, look, is_stuck)
+    flags = is_wanted | look.is_beyond | is_faint, is_skipped, is_faint
+    again = functools.partial(_second_pass, tiling, decoder, batch, max_steps, result, *flags)
+    return doubts.if_any(flags[0], again, result)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _first_pass(
+    use_odds: bool | None,
+    tiling: Tiling | None,
+    decoder: Decoder,
+    batch: Batch,
+    max_steps: Array,
+    is_wanted: Array | None,
+) -> tuple[Decoded, Array]:
+    shape, batch = batch.shape, batch.flat()
+    decoder = batches.cast(decoder, batch.llr.dtype)
+    if len(batch.llr) == 0:
+        nobody = jnp.zeros(0, bool)
+        empty = Decoded(batch.llr.astype(jnp.int8), batch.llr, nobody, nobody.astype("i4"), nobody)
+        return batches.unflatten(empty, shape), nobody
+
+    def one_pass(use_odds: bool) -> Decoded:
+        rows = tiles.to_rows(batch, tiles.needs_of(decoder, use_odds))
+        return _decode_rows(decoder, batch, rows, is_wanted, max_steps, tiling)
+
+    if use_odds is None:
+        fits = decoder._core()._odds_cap() <= ODDS_LIMIT  # type: ignore[operator]
+        result = lax.cond(fits, lambda: one_pass(True), lambda: one_pass(False))
+    else:
+        result = one_pass(use_odds)
+    return batches.unflatten(result, shape), is_stuck(
+        decoder, result.is_codeword, result.steps, max_steps
+    )
+
+
+def is_stuck(decoder: Decoder, is_codeword: Any, steps: Any, max_steps: Any) -> Any:
+    """Whether the messages led to no codeword. A wrapper may have found one all the same."""
+    return ~is_codeword if decoder._core() is decoder else steps >= max_steps
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _second_pass(
+    tiling: Tiling | None,
+    decoder: Decoder,
+    batch: Batch,
+    max_steps: Array,
+    first: Decoded,
+    is_wanted: Array,
+    is_skipped: Array,
+    is_faint: Array,
+) -> Decoded:
+    shape, batch = batch.shape, batch.flat()
+    first = batches.flatten(first, shape, len(shape))
+    decoder = batches.cast(decoder, batch.llr.dtype)
+    cap = decoder._core()._cap()
+    assert cap is not None
+    rows = tiles.to_rows(batch, tiles.needs_of(decoder))
+    graph = tiles.frames_last(rows)
+    rows = rows._with(_least_cap=jnp.where(is_faint, 0, caps.wide_cap(graph)))
+    wide = _decode_rows(decoder, batch, rows, is_wanted, max_steps, tiling)
+    wide = wide._with(llr=jnp.clip(wide.llr, -cap.max_llr, cap.max_llr))
+
+    order = batch.code._bit_order
+    runs = [(tiles.sort(x.bits, order).T == 1, x.is_codeword) for x in (first, wide)]
+    is_better = is_wanted & caps.is_improved(graph, cap.max_llr, *runs)
+    is_taken = is_skipped | (is_better & cap.is_adaptive)
+    chosen = tiles.frames_first(arrays.where(is_taken, *tiles.frames_last((wide, first))))
+    return batches.unflatten(chosen._with(is_capped=is_better & ~is_taken), shape)
+
+
+def _decode_rows(
+    decoder: Decoder,
+    batch: Batch,
+    rows: Graph,
+    is_wanted: Array | None,
+    max_steps: Array,
+    tiling: Tiling | None,
+) -> Decoded:
+    """Decode the wanted frames, by default all. The results of the others mean nothing."""
+    num_frames = len(batch.llr)
+    plan = make_plan(tiling, batch.code.num_edges, num_frames)
+    numbers = jnp.arange(num_frames, dtype=jnp.int32)
+    order, count = (None, jnp.int32(num_frames)) if is_wanted is None else wanted_first(is_wanted)
+    queue = Queue(rows, numbers, count, order)
+
+    def report(outcome: Outcome) -> Any:
+        return outcome._replace(theta=None)  # type: ignore[arg-type]
+
+    pool = jax.tree.map(jnp.asarray, empty_pool(decoder, queue, plan.lanes))
+    done = advance(decoder, pool, queue, 0, report, plan, max_steps, drain=True).reports
+    owners = jnp.where(numbers < count, done.cargo, num_frames)
+    done = arrays.part(done, jnp.zeros_like(numbers).at[owners].set(numbers, mode="drop"))
+    is_valid = batch.is_valid(done.fields)
+    bit_order = batch.code._bit_order
+    return Decoded(
+        tiles.unsort(done.bits, bit_order).astype(jnp.int8),
+        batches.blank_invalid(2 * tiles.unsort(done.fields, bit_order), is_valid),
+        done.is_codeword & is_valid,
+        done.steps,
+        jnp.zeros_like(is_valid),
+    )

@@ -1,0 +1,53 @@
+"""Ctrl-C that is never lost.
+
+Python raises KeyboardInterrupt wherever it happens to be. In an import or in a callback of the
+garbage collector, and JAX has one, the exception is dropped and the program goes on.
+"""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+
+def _exit(*_: Any) -> None:
+    with contextlib.suppress(OSError, RuntimeError, ValueError):
+        sys.stdout.flush()
+    os._exit(130)
+
+
+@contextlib.contextmanager
+def _handled_by(handler: Callable[..., None]) -> Iterator[None]:
+    """Take over from Python's handler or ours. One that a program chose for itself stays."""
+    before = signal.getsignal(signal.SIGINT)
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or before not in (signal.default_int_handler, _exit):
+        yield
+        return
+    signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def exiting() -> contextlib.AbstractContextManager[None]:
+    """For a command: Ctrl-C ends the process at once with status 130, unless it is `held`."""
+    return _handled_by(_exit)
+
+
+@contextlib.contextmanager
+def held() -> Iterator[Callable[[], None]]:
+    """Put Ctrl-C off until the yielded function is called, or else until the end."""
+    pending: list[Any] = []
+
+    def deliver() -> None:
+        if pending:
+            raise KeyboardInterrupt
+
+    with _handled_by(lambda *details: pending.append(details)):
+        yield deliver
+    deliver()

@@ -1,0 +1,115 @@
+"""Know a user's function by what it computes: a name would miss an edit, a closure or a global."""
+
+import dataclasses
+import hashlib
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from bethejax.errors import InputError
+
+# These run code on the host, which a trace does not show.
+_OPAQUE = {"pure_callback", "io_callback", "ffi_call", "buffer_callback"}
+# These change no result.
+_IDLE = {"debug_callback", "debug_print"}
+# Only their program bears on the result; the rest are names, shardings and rules for autodiff.
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+# The type of the result names the generator, and the function is one of ours.
+_IMPLIED = {"impl": "random_", "function": "symmetric_jacobian_product"}
+
+
+class Program(NamedTuple):
+    """What tracing a function showed."""
+
+    digest: str
+    hidden: str | None  # the operation whose code could not be seen, if any
+
+    def name(self, given: str | None) -> str:
+        """What to know the program by. Hidden code without a name is like no other."""
+        return self.digest if self.hidden is None else f"{self.digest} {given or uuid.uuid4()}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Stamped:
+    """A function that JAX's caches tell from others by its stamp alone."""
+
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    stamp: str
+    program: Program | None = dataclasses.field(compare=False)  # None for our own code
+
+
+def trace(what: str, function: Callable[..., Any], *arguments: Any) -> Program:
+    """Trace `function` afresh, and twice, to be sure that the compiler will be shown the same."""
+
+    def once() -> Program:
+        hidden: list[str] = []
+        digest = hashlib.sha256()
+        for word in _spell(jax.make_jaxpr(lambda *x: function(*x))(*arguments), hidden):
+            digest.update(word.encode() + b"\0")
+        return Program(digest.hexdigest(), hidden[0] if hidden else None)
+
+    if (program := once()) != once():
+        raise InputError(
+            f"{what} gives another program each time that JAX traces it. If it draws with NumPy or "
+            "Python, every frame would get the same draw: use jax.random"
+        )
+    return program
+
+
+def array_digest(value: Any) -> str:
+    """All of an array: type, shape and contents."""
+    dtype = getattr(value, "dtype", type(value).__name__)
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return f"{dtype}{np.shape(value)}{hashlib.sha256(np.asarray(value).tobytes()).hexdigest()}"
+
+
+def _spell(value: Any, hidden: list[str], owner: str = "") -> Iterator[str]:
+    """A program or a parameter in words that are the same in every process."""
+    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
+        yield from map(array_digest, value.consts)
+        yield from _spell_equations(value.jaxpr, hidden)
+    elif isinstance(value, Jaxpr):
+        yield from map(array_digest, getattr(value, "consts", ()))
+        yield from _spell_equations(value, hidden)
+    elif isinstance(value, np.ndarray | np.generic | jax.Array):
+        yield array_digest(value)
+    elif isinstance(value, tuple | list):
+        yield f"({len(value)}"
+        for part in value:
+            yield from _spell(part, hidden, owner)
+    elif " at 0x" in (text := repr(value)):
+        hidden.append(owner)
+    else:
+        yield text
+
+
+def _spell_equations(jaxpr: Jaxpr, hidden: list[str]) -> Iterator[str]:
+    numbers: dict[Any, int] = {}
+
+    def variable(atom: Any) -> str:
+        kind = f"{atom.aval.dtype}{atom.aval.shape}" if hasattr(atom.aval, "dtype") else "token"
+        if isinstance(atom, Literal):
+            return kind + array_digest(np.asarray(atom.val))
+        return f"{kind}{numbers.setdefault(atom, len(numbers))}"
+
+    yield from map(variable, [*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        if (name := equation.primitive.name) in _IDLE:
+            continue
+        yield name
+        yield from map(variable, [*equation.invars, *equation.outvars])
+        if name in _OPAQUE:
+            hidden.append(name)
+            continue
+        for key, value in sorted(equation.params.items()):
+            is_idle = name in _CALLS and not isinstance(value, Jaxpr | ClosedJaxpr)
+            if not is_idle and not name.startswith(_IMPLIED.get(key, "?")):
+                yield key
+                yield from _spell(value, hidden, name)
+    yield from map(variable, jaxpr.outvars)

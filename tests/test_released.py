@@ -1,0 +1,54 @@
+"""What commit 8a107a1 wrote opens whole, and its sweeps resume."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas
+
+import bethejax as bj
+from tests.oracles import counts
+
+RELEASED = Path(__file__).with_name("released")
+
+
+def test_the_results_open_resume_without_a_new_row_and_equal_fresh_counts():
+    Path("run.csv").write_bytes(before := (RELEASED / "results_version_1.csv").read_bytes())
+    table, stored = pandas.read_csv("run.csv"), bj.load_results("run.csv")
+    assert [point.frames for point in stored] == [300] * 8
+    assert sum(point.bit_errors for point in stored) == table.bit_errors.sum()
+
+    def run(**options):
+        paper = {"bp": bj.BP(), "cccp": bj.CCCP(), "bl": bj.BL()}
+        others = {
+            "min-sum": bj.BP(rule="min-sum", weights=0.8, schedule="layered"),
+            "osd": bj.OSD(bj.BP()),
+        }
+        options |= {"max_frames": 300, "max_steps": 30}
+        ensemble = bj.sweep(bj.GallagerEnsemble(96, 3, 6), paper, [2, 3], **options)
+        return ensemble + bj.sweep(bj.tanner(), others, 2, **options)
+
+    assert run(store="run.csv") == stored and Path("run.csv").read_bytes() == before
+    # Rounding differs between processors, and can change how a frame that fails ends.
+    for fresh, old in zip(counts(run()), counts(stored), strict=True):
+        assert fresh[:2] == old[:2] and fresh[3:] == old[3:] and abs(fresh[2] / old[2] - 1) < 0.05
+
+
+def test_the_decoder_opens_and_is_written_as_it_was():
+    decoder = bj.load_decoder(RELEASED / "decoder_version_1.npz")
+    assert repr(decoder) == repr(bj.OSD(bj.BP(damping=0.1, weights=np.ones(3, "f4")), order=1))
+    assert np.array_equal(decoder.decoder.weights, np.float32([0.9, 0.8, 0.7]))
+    bj.save_decoder(decoder, "again.npz")
+    with np.load("again.npz") as new, np.load(RELEASED / "decoder_version_1.npz") as old:
+        assert new["header"] == old["header"]
+
+
+def test_later_settings_survive_a_file():
+    bj.save_decoder(bj.preset("near-ml-short"), "preset.npz")
+    loaded = bj.load_decoder("preset.npz")
+    assert loaded.always and loaded.decoder.adaptive_cap
+
+
+def test_the_code_opens():
+    code = bj.load_code(RELEASED / "code_version_1.npz")
+    assert code.punctured.tolist() == [0, 5]
+    assert (code.to_matrix() != bj.tanner().to_matrix()).nnz == 0
