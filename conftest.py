@@ -30,7 +30,7 @@ def _scratch_folder_and_names(doctest_namespace, monkeypatch, tmp_path):
 
 @pytest.fixture(autouse=True)
 def _optimise_only_for_many_frames(request):
-    is_long = request.path.parent.name == "simulation" or "reproduce" in request.node.name
+    is_long = request.path.parent.name in ("sweeps", "results") or "reproduce" in request.node.name
     jax.config.update("jax_disable_most_optimizations", IS_HASTY and not is_long)
 
 

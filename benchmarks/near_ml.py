@@ -9,8 +9,8 @@ import numpy as np
 import bethejax as bj
 from benchmarks import peers
 from benchmarks.common import FIGURES, frames, published, run_parts
-from bethejax.experiments.paper import ENSEMBLE, save_plot
-from bethejax.experiments.plots import curve_style
+from bethejax.paper.experiment import ENSEMBLE
+from bethejax.plots.style import curve_style, save_plot
 
 DECODERS = {"BP": bj.BP(), "near-ml": bj.preset("near-ml")}
 

@@ -1,7 +1,7 @@
 """What the paper leaves open: BL against its cap, against k, and against damped BP, at 2 dB."""
 
 import bethejax as bj
-from bethejax.experiments.paper import ENSEMBLE
+from bethejax.paper.experiment import ENSEMBLE
 
 DECODERS = {
     "BL": bj.BL(),

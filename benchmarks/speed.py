@@ -10,10 +10,10 @@ import numpy as np
 import bethejax as bj
 from benchmarks import peers
 from benchmarks.common import frames, published, race, report, run_parts
-from bethejax.drivers.tiles import needs_of
+from bethejax.drivers.graphs import needs_of
 from bethejax.drivers.tiling import make_plan
-from bethejax.simulation.engine import Engine, Piece, Stream
-from bethejax.simulation.source import make_source
+from bethejax.sweeps.engine import Engine, Piece, Stream
+from bethejax.sweeps.source import make_source
 
 BP = bj.BP()
 

@@ -4,14 +4,15 @@ from bethejax.autodiff.check import GradientCheck, check_gradient
 from bethejax.autodiff.hessian import hessian_eigenvalues
 from bethejax.autodiff.response import covariance, log_partition
 from bethejax.autodiff.training import train
-from bethejax.bethe.graph import Fields, Graph
-from bethejax.codes.algebraic import array_code, bch, hamming, quasi_cyclic, tanner
+from bethejax.channels.binary import awgn, bec, bsc, noise_sigma, rayleigh
+from bethejax.channels.qam import QAM
 from bethejax.codes.code import Code
+from bethejax.codes.constructions.algebraic import array_code, bch, hamming, quasi_cyclic, tanner
+from bethejax.codes.constructions.gallager import GallagerEnsemble, gallager
+from bethejax.codes.constructions.random_graphs import peg, regular
+from bethejax.codes.constructions.spin_models import SpinModel, ising
 from bethejax.codes.cycles import four_cycles, girth
 from bethejax.codes.encoder import Encoder
-from bethejax.codes.gallager import GallagerEnsemble, gallager
-from bethejax.codes.grown import peg, regular
-from bethejax.codes.spin_models import SpinModel, ising
 from bethejax.decoders.bowman_levin import BL
 from bethejax.decoders.bp import BP
 from bethejax.decoders.cccp import CCCP
@@ -20,28 +21,26 @@ from bethejax.decoders.optimizers import scale_by_fisher
 from bethejax.decoders.osd import OSD
 from bethejax.decoders.presets import preset
 from bethejax.drivers.decode import decode
-from bethejax.drivers.energies import free_energy, lagrangian
+from bethejax.drivers.evaluation import free_energy, lagrangian
 from bethejax.drivers.exact import Exact, exact
 from bethejax.drivers.fixed_point import FixedPoint, fixed_point
 from bethejax.drivers.passes import Decoded
 from bethejax.drivers.tiling import Tiling
 from bethejax.drivers.unroll import Trace, unroll
 from bethejax.errors import CapWarning, FormatError, InputError
-from bethejax.experiments.plots import (
-    plot_error_rates,
-    plot_free_energy,
-    plot_matrix,
-    plot_steps,
-    plot_tanner_graph,
-)
 from bethejax.files.code_files import load_code, save_code
 from bethejax.files.decoder_files import load_decoder, save_decoder
+from bethejax.kernels.graph import Fields, Graph
+from bethejax.plots.curves import (
+    plot_error_rates,
+    plot_free_energy,
+    plot_steps,
+)
+from bethejax.plots.graphs import plot_matrix, plot_tanner_graph
 from bethejax.pytree import static
-from bethejax.simulation.channels import awgn, bec, bsc, noise_sigma, rayleigh
-from bethejax.simulation.modulation import QAM
-from bethejax.simulation.results import Point, Results, compare
-from bethejax.simulation.store import load_results
-from bethejax.simulation.sweep import SweepInterrupted, sweep
+from bethejax.results.points import Point, Results, compare
+from bethejax.results.store import load_results
+from bethejax.sweeps.sweep import SweepInterrupted, sweep
 
 __all__ = [
     "BL",

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.bethe import arrays
 from bethejax.bethe.energy import check_means
-from bethejax.bethe.graph import Fields, Graph
 from bethejax.bethe.spins import fisher
 from bethejax.codes.code import Code
-from bethejax.codes.spin_models import SpinModel
-from bethejax.drivers.energies import evaluate, problem
+from bethejax.codes.constructions.spin_models import SpinModel
+from bethejax.drivers.evaluation import evaluate, problem
 from bethejax.errors import InputError, whole_number
+from bethejax.kernels import moves
+from bethejax.kernels.graph import Fields, Graph
 
 _MAX_ROUNDS = 1000
 
@@ -55,7 +55,7 @@ def _for_tile(count: int) -> Callable[[Graph, Fields], Array]:
         own = (graph.bit_degrees - 1) / fisher(fields.bit)
         groups = graph._wiring.check_groups
         bits = jnp.broadcast_to(graph._wiring.edge_bits, fields.edge.shape)
-        slots = [index for index in arrays.split_edges(bits, groups) if len(index)]
+        slots = [index for index in moves.split_edges(bits, groups) if len(index)]
         return jax.vmap(functools.partial(_lowest, count), -1, -1)(own, blocks, slots)
 
     return eigenvalues
@@ -68,7 +68,7 @@ def _inverse_covariances(graph: Graph, edge: Array) -> list[Array]:
     _, respond = jax.linearize(functools.partial(check_means, graph), edge)
     nudges = (np.arange(groups[-1][0])[:, None] == slot_of).astype(edge.dtype)
     responses = jax.vmap(
-        lambda nudge: arrays.split_edges(respond(nudge[:, None] + 0 * edge), groups)
+        lambda nudge: moves.split_edges(respond(nudge[:, None] + 0 * edge), groups)
     )(nudges)
     covariances = (
         block[:degree].transpose(3, 2, 0, 1)

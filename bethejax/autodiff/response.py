@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from bethejax.bethe import energy
 from bethejax.codes.code import Code
-from bethejax.codes.spin_models import SpinModel
+from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers.batch import make_batch
-from bethejax.drivers.energies import evaluate
+from bethejax.drivers.evaluation import evaluate
 from bethejax.drivers.fixed_point import fixed_point
 from bethejax.drivers.implicit import with_nan_derivatives
 

@@ -11,17 +11,17 @@ import optax
 from jax import Array
 from numpy.typing import ArrayLike
 
+from bethejax.channels.binary import Channel, awgn
+from bethejax.channels.levels import noise_levels
 from bethejax.codes.code import Code
-from bethejax.codes.gallager import GallagerEnsemble
+from bethejax.codes.constructions.gallager import GallagerEnsemble
 from bethejax.decoders.contract import RANGES, Decoder
 from bethejax.drivers.batch import check_decoder
 from bethejax.drivers.unroll import unroll_batch
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import is_real, with_leaves
-from bethejax.simulation.channels import Channel, awgn
-from bethejax.simulation.fingerprint import trace_decoder
-from bethejax.simulation.levels import noise_levels
-from bethejax.simulation.source import make_source
+from bethejax.sweeps.fingerprint import trace_decoder
+from bethejax.sweeps.source import make_source
 
 # Training takes its frames from numbers that no sweep reaches, so a sweep never tests on them.
 _HIGH_WORD = 2**32 - 1

@@ -1,1 +1,1 @@
-"""The Bethe free energy, and the graph arithmetic that decoders are written in."""
+"""The mathematics: free energies, entropies and the Fisher metric."""

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bethejax.bethe import arrays
-from bethejax.bethe.checks import box_sum
-from bethejax.bethe.graph import Fields, Graph
-from bethejax.bethe.odds import CERTAIN, as_field
 from bethejax.bethe.spins import entropy, magnetisation
+from bethejax.kernels import moves
+from bethejax.kernels.check_rules import box_sum
+from bethejax.kernels.graph import Fields, Graph
+from bethejax.kernels.odds import CERTAIN, as_field
 
 
 def lagrangian(graph: Graph, fields: Fields) -> Array:
@@ -41,8 +41,8 @@ def check_means(graph: Graph, edge: Array) -> Array:
 
 def _log_normalisers(graph: Graph, edge: Array) -> Array:
     """Σ_μ ln Z_μ, from the even and odd weights of each check, so that nothing cancels."""
-    blocks = arrays.split_edges(edge, graph._wiring.check_groups)
-    product = arrays.join([box_sum(block) for block in blocks])
+    blocks = moves.split_edges(edge, graph._wiring.check_groups)
+    product = moves.join([box_sum(block) for block in blocks])
     even, odd = jax.nn.log_sigmoid(2 * product), jax.nn.log_sigmoid(-2 * product)
     parity = graph._parity
     if parity is None:

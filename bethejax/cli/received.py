@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 import bethejax as bj
+from bethejax.arguments import warn_unless_llrs
+from bethejax.channels.binary import checked_sigma
 from bethejax.errors import InputError
-from bethejax.files import raw
+from bethejax.files import disk
 from bethejax.files.frames import load_frames
-from bethejax.rows import warn_unless_llrs
-from bethejax.simulation.channels import checked_sigma
 
 
 def read_llrs(
@@ -86,4 +86,4 @@ def write_result(result: bj.Decoded, path: Path) -> None:
             header=",".join(names),
             comments="",
         )
-    raw.write_bytes(path, file.getvalue())
+    disk.write_bytes(path, file.getvalue())

@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from bethejax.codes.layers import disjoint_layers
+from bethejax.codes.layering import disjoint_layers
 from bethejax.codes.triangular import triangulate
 from bethejax.errors import InputError
 from bethejax.pytree import Frozen, is_traced, static

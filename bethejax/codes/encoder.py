@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from bethejax.arguments import binary_rows
 from bethejax.codes import gf2
 from bethejax.codes.code import Code, edge_checks
 from bethejax.codes.triangular import triangulate
 from bethejax.pytree import Frozen, static
-from bethejax.rows import binary_rows
 
 
 class Encoder(Frozen):

@@ -8,13 +8,13 @@ import optax
 from jax import Array, lax
 
 from bethejax.bethe.energy import lagrangian
-from bethejax.bethe.graph import Fields, Graph, distance
-from bethejax.bethe.odds import Field, clip
 from bethejax.bethe.spins import fisher
 from bethejax.codes.code import Code
 from bethejax.decoders import optimizers
 from bethejax.decoders.contract import Cap, Decoder, Number, at_step, cap_of, check_numbers
 from bethejax.errors import warn, whole_number
+from bethejax.kernels.graph import Fields, Graph, distance
+from bethejax.kernels.odds import Field, clip
 from bethejax.pytree import static
 
 

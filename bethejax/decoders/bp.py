@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bethejax.bethe.arrays import stage
-from bethejax.bethe.checks import min_sum, sign, sum_product
-from bethejax.bethe.graph import Fields, Graph, distance
-from bethejax.bethe.layers import Layer, sweep_layers
-from bethejax.bethe.odds import Field, as_field, clip, for_bits, is_negative
 from bethejax.codes.code import Code
 from bethejax.decoders.contract import Cap, Decoder, Number, at_step, cap_of, check_numbers
 from bethejax.errors import InputError
+from bethejax.kernels.check_rules import min_sum, sign, sum_product
+from bethejax.kernels.graph import Fields, Graph, distance
+from bethejax.kernels.layers import Layer, sweep_layers
+from bethejax.kernels.moves import stage
+from bethejax.kernels.odds import Field, as_field, clip, for_bits, is_negative
 from bethejax.pytree import static
 
 _RULES = {"sum-product": sum_product, "min-sum": min_sum}

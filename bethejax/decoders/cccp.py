@@ -4,11 +4,11 @@ import functools
 
 from jax import Array
 
-from bethejax.bethe.graph import Fields, Graph
-from bethejax.bethe.layers import Layer, slot_by_slot, sweep_layers
-from bethejax.bethe.odds import Field, as_field, clip, for_bits
 from bethejax.decoders.contract import Cap, Decoder, Number, cap_of, check_numbers
 from bethejax.errors import whole_number
+from bethejax.kernels.graph import Fields, Graph
+from bethejax.kernels.layers import Layer, slot_by_slot, sweep_layers
+from bethejax.kernels.odds import Field, as_field, clip, for_bits
 from bethejax.pytree import static
 
 

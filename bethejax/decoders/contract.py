@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bethejax.bethe.graph import Fields, Graph
-from bethejax.bethe.odds import is_negative
 from bethejax.codes.code import Code
 from bethejax.errors import InputError
+from bethejax.kernels.graph import Fields, Graph
+from bethejax.kernels.odds import is_negative
 from bethejax.pytree import Frozen, is_traced
 
 State = Any

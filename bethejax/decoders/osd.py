@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bethejax.bethe.graph import Fields, Graph
-from bethejax.bethe.odds import as_field
 from bethejax.codes import gf2
 from bethejax.codes.code import Code, edge_checks
 from bethejax.decoders.contract import Decoder, Number, State, check_numbers
-from bethejax.decoders.ordered_statistics import discrepancy, search
 from bethejax.errors import InputError, whole_number
+from bethejax.kernels.graph import Fields, Graph
+from bethejax.kernels.odds import as_field
+from bethejax.kernels.reencoding import discrepancy, search
 from bethejax.pytree import static
 
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bethejax.bethe.arrays import count_each
-from bethejax.bethe.odds import CERTAIN, ODDS_LIMIT
+from bethejax.arguments import binary_rows, real_rows, warn_unless_llrs
 from bethejax.codes.code import Code
-from bethejax.codes.spin_models import SpinModel
+from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
 from bethejax.errors import InputError, warn
+from bethejax.kernels.moves import count_each
+from bethejax.kernels.odds import CERTAIN, ODDS_LIMIT
 from bethejax.pytree import Frozen, is_real, is_traced, static
-from bethejax.rows import binary_rows, real_rows, warn_unless_llrs
 
 Tree = TypeVar("Tree")
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.bethe.graph import Graph
-from bethejax.bethe.odds import CERTAIN, Field, clip
+from bethejax.kernels.graph import Graph
+from bethejax.kernels.odds import CERTAIN, Field, clip
 
 # Odds resolve an LLR to about 1e-7, which is too coarse for a frame with none above this.
 FAINT_LLR = 1e-2

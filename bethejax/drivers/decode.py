@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from bethejax.bethe import arrays
 from bethejax.codes.code import Code
-from bethejax.codes.spin_models import SpinModel
+from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
 from bethejax.drivers import doubts, passes
@@ -19,6 +18,7 @@ from bethejax.drivers.passes import Decoded
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.drivers.transformed import transformable
 from bethejax.errors import whole_number
+from bethejax.kernels import moves
 from bethejax.pytree import is_traced
 
 # Threads pay once each has this many edges to decode.
@@ -89,7 +89,7 @@ def _run_in_threads(
             # The last share overlaps the one before, so that all have one shape.
             first = min(start, num_frames - size)
             share = run(decoder, flat.take(slice(first, first + size)), max_steps)
-            return arrays.part(jax.device_get(share), slice(start - first, None))
+            return moves.part(jax.device_get(share), slice(start - first, None))
 
     with concurrent.futures.ThreadPoolExecutor(threads) as executor:
         parts = list(executor.map(run_share, range(0, num_frames, size)))

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.bethe import arrays
-from bethejax.bethe.graph import Graph
-from bethejax.bethe.odds import CERTAIN
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import caps, tiles
+from bethejax.drivers import caps, graphs
 from bethejax.drivers.batch import Batch, can_use_odds
 from bethejax.errors import CapWarning, warn
+from bethejax.kernels import moves
+from bethejax.kernels.graph import Graph
+from bethejax.kernels.odds import CERTAIN
 from bethejax.pytree import is_traced
 
 Tree = TypeVar("Tree")
@@ -97,7 +97,7 @@ def _glance_on_host(llr: np.ndarray, cap: float, degree: int) -> list[Any]:
 
 @jax.jit
 def _glance_on_device(llr: Array, cap: Array, degree: int) -> list[Array]:
-    return _glance(llr, cap, degree, arrays.count_each)
+    return _glance(llr, cap, degree, moves.count_each)
 
 
 @jax.jit
@@ -123,8 +123,8 @@ def _for_wanted(
 
     def one_tile(index: Array, passed: Array) -> Array:
         frames = lax.dynamic_slice_in_dim(order, index * lanes, lanes)
-        rows = tiles.to_rows(batch.take(frames), tiles.Needs(odds=use_odds))
-        return passed.at[frames].set(test(tiles.frames_last(rows)))
+        rows = graphs.to_rows(batch.take(frames), graphs.Needs(odds=use_odds))
+        return passed.at[frames].set(test(graphs.frames_last(rows)))
 
     return lax.fori_loop(0, -(-count // lanes), one_tile, is_wanted) & is_wanted
 
@@ -138,7 +138,7 @@ def wanted_first(is_wanted: Any) -> tuple[Any, Any]:
 @jax.jit
 def enough_cap(batch: Batch) -> Array:
     """The wide cap of each frame."""
-    return caps.wide_cap(tiles.frames_last(tiles.to_rows(batch.flat()))).reshape(batch.shape)
+    return caps.wide_cap(graphs.frames_last(graphs.to_rows(batch.flat()))).reshape(batch.shape)
 
 
 def warn_of_cap(decoder: Decoder, is_capped: Array, enough: Callable[[], Array]) -> None:

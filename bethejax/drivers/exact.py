@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.bethe.odds import CERTAIN
 from bethejax.codes import gf2
 from bethejax.codes.code import Code, edge_checks
-from bethejax.codes.spin_models import SpinModel
+from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.drivers import batch as batches
-from bethejax.drivers import tiles
+from bethejax.drivers import graphs
 from bethejax.drivers.batch import Batch
 from bethejax.errors import InputError
+from bethejax.kernels.odds import CERTAIN
 from bethejax.pytree import Frozen, is_traced
 
 MAX_FREE_BITS = 24
@@ -71,7 +71,7 @@ def exact(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _exact(batch: Batch, free_bits: int, is_plain: bool) -> Exact:
     shape, batch = batch.shape, batch.flat()
-    graph = tiles.to_rows(batch)
+    graph = graphs.to_rows(batch)
     code = batch.code
     checks = jnp.asarray(edge_checks(code._check_groups))
     parity = graph._parity
@@ -100,8 +100,8 @@ def _exact(batch: Batch, free_bits: int, is_plain: bool) -> Exact:
         result = lax.map(of_row, rows, batch_size=max(_VALUES_AT_ONCE // values, 1))
     is_infinite = jnp.isinf(batch.llr).any(-1) & (result.log_partition > CERTAIN / 2)
     result = Exact(
-        tiles.unsort(result.llr, code._bit_order),
-        tiles.unsort(result.codeword, code._bit_order),
+        graphs.unsort(result.llr, code._bit_order),
+        graphs.unsort(result.codeword, code._bit_order),
         jnp.where(is_infinite, jnp.inf, result.log_partition),
     )
     return batches.unflatten(batches.blank_invalid(result, batch.is_valid()), shape)

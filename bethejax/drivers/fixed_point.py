@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.bethe.graph import Fields, Graph
 from bethejax.codes.code import Code
-from bethejax.codes.spin_models import SpinModel
+from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
-from bethejax.drivers import doubts, implicit, tiles
+from bethejax.drivers import doubts, graphs, implicit
 from bethejax.drivers.batch import Batch
 from bethejax.drivers.settling import settle
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.errors import InputError, whole_number
+from bethejax.kernels.graph import Fields, Graph
 from bethejax.pytree import Frozen, is_traced
 
 
@@ -94,12 +94,16 @@ def _fixed_point(
         state = implicit.as_solution(
             max_steps, decoder, graph, end.state, end.converged, end.steps, tolerance
         )
-        fields = tiles.plain_fields(decoder, graph, state)
+        fields = graphs.plain_fields(decoder, graph, state)
         return FixedPoint(fields.bit, fields, end.converged, end.steps, end.is_capped), end.enough
 
     lanes = make_plan(tiling, batch.code.num_edges).lanes
-    point, enough = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, tiles.needs_of(decoder)))
+    point, enough = graphs.map_tiles(
+        one_tile, lanes, graphs.to_rows(batch, graphs.needs_of(decoder))
+    )
     converged = point.converged & batch.is_valid()
-    fields = implicit.with_nan_derivatives(converged, tiles.unsort_fields(point.fields, batch.code))
+    fields = implicit.with_nan_derivatives(
+        converged, graphs.unsort_fields(point.fields, batch.code)
+    )
     point = point._with(llr=2 * fields.bit, fields=fields, converged=converged)
     return batches.unflatten((batches.blank_invalid(point, batch.is_valid()), enough), shape)

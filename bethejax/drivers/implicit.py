@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.bethe.graph import Graph
 from bethejax.decoders.contract import Decoder, State
+from bethejax.kernels.graph import Graph
 from bethejax.pytree import is_real, with_leaves
 
 Tree = TypeVar("Tree")

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.bethe import arrays
-from bethejax.bethe.graph import Graph
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers.batch import cast
-from bethejax.drivers.tiles import frames_first, frames_last
+from bethejax.drivers.graphs import frames_first, frames_last
 from bethejax.drivers.tiling import Plan
+from bethejax.kernels import moves
+from bethejax.kernels.graph import Graph
 
 
 class Queue(NamedTuple):
@@ -76,7 +76,7 @@ def empty_pool(decoder: Decoder, queue: Queue, lanes: int) -> Pool:
     """A pool for frames like those in `queue`."""
 
     def like(decoder: Decoder, queue: Queue) -> Pool:
-        graph, cargo = arrays.part((_own(queue.graph, queue), queue.cargo), np.zeros(lanes, int))
+        graph, cargo = moves.part((_own(queue.graph, queue), queue.cargo), np.zeros(lanes, int))
         graph = frames_last(graph)
         state = cast(decoder, graph.theta.dtype).init(_whole(graph, queue, None))
         return Pool(graph, cargo, state, jnp.zeros(lanes, jnp.int32))
@@ -144,7 +144,7 @@ def advance(
             (pool.graph, pool.cargo, pool.steps, progress.taken),
         )
         graph = _whole(own, queue, max_steps)
-        state = arrays.where(steps == 0, decoder.init(graph), pool.state)
+        state = moves.where(steps == 0, decoder.init(graph), pool.state)
         state = decoder.step(graph, state, steps)
         edge = decoder.fields(graph, state).edge
         is_codeword = ~graph._unsatisfied(decoder._bits(graph, state), edge).any(0)

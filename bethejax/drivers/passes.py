@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.bethe import arrays
-from bethejax.bethe.graph import Graph
-from bethejax.bethe.odds import ODDS_LIMIT
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
-from bethejax.drivers import caps, doubts, tiles
+from bethejax.drivers import caps, doubts, graphs
 from bethejax.drivers.batch import Batch
 from bethejax.drivers.doubts import wanted_first
 from bethejax.drivers.lanes import Outcome, Queue, advance, empty_pool
 from bethejax.drivers.tiling import Tiling, make_plan
+from bethejax.kernels import moves
+from bethejax.kernels.graph import Graph
+from bethejax.kernels.odds import ODDS_LIMIT
 from bethejax.pytree import Frozen, is_traced
 
 
@@ -81,7 +81,7 @@ def _first_pass(
         return batches.unflatten(empty, shape), nobody
 
     def one_pass(use_odds: bool) -> Decoded:
-        rows = tiles.to_rows(batch, tiles.needs_of(decoder, use_odds))
+        rows = graphs.to_rows(batch, graphs.needs_of(decoder, use_odds))
         return _decode_rows(decoder, batch, rows, is_wanted, max_steps, tiling)
 
     if use_odds is None:
@@ -115,17 +115,17 @@ def _second_pass(
     decoder = batches.cast(decoder, batch.llr.dtype)
     cap = decoder._core()._cap()
     assert cap is not None
-    rows = tiles.to_rows(batch, tiles.needs_of(decoder))
-    graph = tiles.frames_last(rows)
+    rows = graphs.to_rows(batch, graphs.needs_of(decoder))
+    graph = graphs.frames_last(rows)
     rows = rows._with(_least_cap=jnp.where(is_faint, 0, caps.wide_cap(graph)))
     wide = _decode_rows(decoder, batch, rows, is_wanted, max_steps, tiling)
     wide = wide._with(llr=jnp.clip(wide.llr, -cap.max_llr, cap.max_llr))
 
     order = batch.code._bit_order
-    runs = [(tiles.sort(x.bits, order).T == 1, x.is_codeword) for x in (first, wide)]
+    runs = [(graphs.sort(x.bits, order).T == 1, x.is_codeword) for x in (first, wide)]
     is_better = is_wanted & caps.is_improved(graph, cap.max_llr, *runs)
     is_taken = is_skipped | (is_better & cap.is_adaptive)
-    chosen = tiles.frames_first(arrays.where(is_taken, *tiles.frames_last((wide, first))))
+    chosen = graphs.frames_first(moves.where(is_taken, *graphs.frames_last((wide, first))))
     return batches.unflatten(chosen._with(is_capped=is_better & ~is_taken), shape)
 
 
@@ -150,12 +150,12 @@ def _decode_rows(
     pool = jax.tree.map(jnp.asarray, empty_pool(decoder, queue, plan.lanes))
     done = advance(decoder, pool, queue, 0, report, plan, max_steps, drain=True).reports
     owners = jnp.where(numbers < count, done.cargo, num_frames)
-    done = arrays.part(done, jnp.zeros_like(numbers).at[owners].set(numbers, mode="drop"))
+    done = moves.part(done, jnp.zeros_like(numbers).at[owners].set(numbers, mode="drop"))
     is_valid = batch.is_valid(done.fields)
     bit_order = batch.code._bit_order
     return Decoded(
-        tiles.unsort(done.bits, bit_order).astype(jnp.int8),
-        batches.blank_invalid(2 * tiles.unsort(done.fields, bit_order), is_valid),
+        graphs.unsort(done.bits, bit_order).astype(jnp.int8),
+        batches.blank_invalid(2 * graphs.unsort(done.fields, bit_order), is_valid),
         done.is_codeword & is_valid,
         done.steps,
         jnp.zeros_like(is_valid),

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bethejax.bethe import arrays, energy
-from bethejax.bethe.graph import Fields, Graph, distance
-from bethejax.bethe.odds import CERTAIN
+from bethejax.bethe import energy
 from bethejax.decoders.contract import Decoder, State
-from bethejax.drivers import caps, tiles
+from bethejax.drivers import caps, graphs
+from bethejax.kernels import moves
+from bethejax.kernels.graph import Fields, Graph, distance
+from bethejax.kernels.odds import CERTAIN
 
 # A frame that has come to a pause is watched for windows of this many steps.
 _WINDOW = 8
@@ -61,7 +62,7 @@ def iterate(
 
     def advance(old: _Watch) -> _Watch:
         state = decoder.step(graph, old.state, old.steps)
-        before, after = (tiles.plain_fields(decoder, graph, x) for x in (old.state, state))
+        before, after = (graphs.plain_fields(decoder, graph, x) for x in (old.state, state))
         move = distance(before, after)
         pause = jnp.where((move <= tolerance) & (old.steps + 1 >= schedule), old.pause + 1, 0)
 
@@ -73,11 +74,11 @@ def iterate(
         is_near = (size <= rounding) | (size * rate <= tolerance * (1 - rate))
         is_due = (pause > 0) & (pause % _WINDOW == 0)
         is_done = (is_due & (pause >= 3 * _WINDOW) & is_near) | ((pause > 0) & (move == 0))
-        anchor, drift = arrays.where(is_due, (now, drift), (old.anchor, old.drift))
+        anchor, drift = moves.where(is_due, (now, drift), (old.anchor, old.drift))
         new = _Watch(state, is_done, old.steps + 1, pause, anchor, drift)
-        return arrays.where(is_going(old), new, old)
+        return moves.where(is_going(old), new, old)
 
-    zeros = jnp.zeros_like(jnp.concatenate(tiles.plain_fields(decoder, graph, start)))
+    zeros = jnp.zeros_like(jnp.concatenate(graphs.plain_fields(decoder, graph, start)))
     watch = _Watch(start, jnp.zeros_like(is_wanted), first_step, 0 * first_step, zeros, zeros)
     watch = lax.while_loop(lambda watch: is_going(watch).any(), advance, watch)
     converged = watch.is_done & decoder._is_stationary(graph, watch.state, tolerance)
@@ -99,7 +100,7 @@ def settle(decoder: Decoder, graph: Graph, tolerance: Array, limit: int) -> Sett
     wide = jnp.maximum(2 * caps.total_llr(graph), 2 * cap.max_llr)
 
     def fields(run: Settled) -> Fields:
-        return tiles.plain_fields(decoder, graph._with(_least_cap=run.least_cap), run.state)
+        return graphs.plain_fields(decoder, graph._with(_least_cap=run.least_cap), run.state)
 
     def is_on_cap(run: Settled) -> Array:
         limit = jnp.minimum(jnp.maximum(cap.max_llr, run.least_cap) / 2, CERTAIN)
@@ -131,4 +132,4 @@ def settle(decoder: Decoder, graph: Graph, tolerance: Array, limit: int) -> Sett
     is_taken = cap.is_adaptive & (is_harmed | is_finite)
     is_capped = is_harmed & ~is_taken
     tight = tight._replace(converged=tight.converged & ~is_capped, is_capped=is_capped)
-    return arrays.where(is_taken, free._replace(steps=jnp.minimum(free.steps, limit)), tight)
+    return moves.where(is_taken, free._replace(steps=jnp.minimum(free.steps, limit)), tight)

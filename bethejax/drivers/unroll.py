@@ -11,17 +11,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.bethe import arrays, energy
-from bethejax.bethe.graph import Fields, Graph
-from bethejax.bethe.odds import clip
+from bethejax.bethe import energy
 from bethejax.codes.code import Code
-from bethejax.codes.spin_models import SpinModel
+from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
-from bethejax.drivers import caps, doubts, tiles
+from bethejax.drivers import caps, doubts, graphs
 from bethejax.drivers.batch import Batch
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.errors import whole_number
+from bethejax.kernels import moves
+from bethejax.kernels.graph import Fields, Graph
+from bethejax.kernels.odds import clip
 from bethejax.pytree import Frozen, is_traced, with_leaves
 
 # Up to this many steps, reverse mode keeps the state of each. Beyond, about twice the square root.
@@ -141,12 +142,12 @@ def _unroll_again(
     cap = batches.cast(decoder, batch.llr.dtype)._core()._cap()
     assert cap is not None
     wide, end = _unroll(decoder, batch, is_suspect, False, options)
-    bits = (tiles.sort(trace.llr[:, -1], batch.code._bit_order).T < 0 for trace in (first, wide))
+    bits = (graphs.sort(trace.llr[:, -1], batch.code._bit_order).T < 0 for trace in (first, wide))
     runs = zip(bits, (ending.is_codeword, end.is_codeword), strict=True)
-    graph = tiles.frames_last(tiles.to_rows(batch))
+    graph = graphs.frames_last(graphs.to_rows(batch))
     is_better = is_suspect & caps.is_improved(graph, cap.max_llr, *runs)
     is_taken = is_better & cap.is_adaptive
-    chosen = tiles.frames_first(arrays.where(is_taken, *tiles.frames_last((wide, first))))
+    chosen = graphs.frames_first(moves.where(is_taken, *graphs.frames_last((wide, first))))
     return batches.unflatten(chosen._with(is_capped=is_better & ~is_taken), shape)
 
 
@@ -154,15 +155,15 @@ def _unroll_again(
 def _unroll(
     decoder: Decoder, batch: Batch, is_wide: Array | None, use_odds: bool, options: _Options
 ) -> tuple[Trace, _Ending]:
-    needs = tiles.needs_of(decoder, use_odds)
+    needs = graphs.needs_of(decoder, use_odds)
 
     def rows(batch: Batch) -> Graph:
-        return tiles.to_rows(batch, needs)
+        return graphs.to_rows(batch, needs)
 
     def smooth_rows(batch: Batch) -> Graph:
         # The derivative of a bit's odds can overflow, so under autodiff bits keep plain fields.
         # A layered schedule works on the bits all the time, and so does without odds.
-        return tiles.to_rows(batch, needs._replace(odds=not needs.layers))._with(_odds=None)
+        return graphs.to_rows(batch, needs._replace(odds=not needs.layers))._with(_odds=None)
 
     run: Any = functools.partial(_unroll_flat, rows, options)
     if use_odds:
@@ -198,14 +199,14 @@ def _unroll_flat(
     steps, diagnostics, last_only, tiling = options
     cap, rows = decoder._core()._cap(), make_rows(batch)
     if is_wide is not None:
-        wide_cap = caps.wide_cap(tiles.frames_last(lax.stop_gradient(rows)))
+        wide_cap = caps.wide_cap(graphs.frames_last(lax.stop_gradient(rows)))
         rows = rows._with(_least_cap=jnp.where(is_wide, wide_cap, 0))
 
     def one_tile(graph: Graph) -> tuple[Trace, Array, Array]:
         graph = graph._with(_max_steps=steps)
 
         def record(state: Any) -> dict[str, Array]:
-            fields = tiles.plain_fields(decoder, graph, state)
+            fields = graphs.plain_fields(decoder, graph, state)
             unsatisfied = graph._unsatisfied(decoder._bits(graph, state), fields.edge)
             _, bit, _ = decoder._answer(graph, state, ~unsatisfied.any(0))
             if cap is not None and graph._least_cap is not None:
@@ -227,17 +228,17 @@ def _unroll_flat(
         state, records = _checkpointed_scan(step, decoder.init(graph), steps)
         if last_only:
             records = {name: value[None] for name, value in record(state).items()}
-        fields = tiles.plain_fields(decoder, graph, state)
+        fields = graphs.plain_fields(decoder, graph, state)
         edge = decoder.fields(graph, state).edge
         is_stuck = graph._unsatisfied(decoder._bits(graph, state), edge).any(0)
         trace = Trace(fields=fields, is_capped=jnp.zeros_like(is_stuck), **records)
         return trace, decoder._answer(graph, state, ~is_stuck)[2], is_stuck
 
     lanes = make_plan(tiling, batch.code.num_edges).lanes
-    trace, *verdicts = tiles.map_tiles(one_tile, lanes, rows)
+    trace, *verdicts = graphs.map_tiles(one_tile, lanes, rows)
     trace = trace._with(
-        llr=tiles.unsort(trace.llr, batch.code._bit_order),
-        fields=tiles.unsort_fields(trace.fields, batch.code),
+        llr=graphs.unsort(trace.llr, batch.code._bit_order),
+        fields=graphs.unsort_fields(trace.fields, batch.code),
     )
     return batches.blank_invalid(trace, batch.is_valid()), _Ending(*verdicts)
 

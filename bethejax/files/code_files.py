@@ -10,8 +10,8 @@ import scipy.sparse
 
 from bethejax.codes.code import Code, check_size
 from bethejax.errors import FormatError, InputError
-from bethejax.files import raw, tables, text_formats
-from bethejax.files.raw import PathLike
+from bethejax.files import disk, tables, text_formats
+from bethejax.files.disk import PathLike
 
 _FORMATS = ("alist", "qc", "mtx", "npz", "npy", "csv", "txt")
 
@@ -21,14 +21,14 @@ def load_code(path: PathLike) -> Code:
 
     The content tells the format where the extension does not. A damaged file raises `FormatError`.
     """
-    data = raw.read_bytes(path)
+    data = disk.read_bytes(path)
     try:
-        if data.startswith(raw.NPY_MAGIC) or _extension(path) == "npy":
-            code = Code.from_matrix(raw.read_npy(path, data))
-        elif data.startswith(raw.ZIP_MAGIC) or _extension(path) == "npz":
+        if data.startswith(disk.NPY_MAGIC) or _extension(path) == "npy":
+            code = Code.from_matrix(disk.read_npy(path, data))
+        elif data.startswith(disk.ZIP_MAGIC) or _extension(path) == "npz":
             code = _from_archive(path, data)
         else:
-            code = _from_text(path, raw.text_lines(path, data))
+            code = _from_text(path, disk.text_lines(path, data))
     except FormatError:
         raise
     except InputError as error:
@@ -63,7 +63,7 @@ def save_code(code: Code, path: PathLike) -> None:
         np.save(file, text_formats.dense(code))
     elif kind == "npz":
         scipy.sparse.save_npz(file, code.to_matrix())
-        members = raw.read_npz(path, file.getvalue()) | {"punctured": code.punctured}
+        members = disk.read_npz(path, file.getvalue()) | {"punctured": code.punctured}
         np.savez_compressed(file := io.BytesIO(), allow_pickle=False, **members)
     elif kind in ("csv", "txt"):
         file.write(text_formats.write_dense(code, "," if kind == "csv" else " ").encode())
@@ -75,7 +75,9 @@ def save_code(code: Code, path: PathLike) -> None:
         }
         file.write(writers[kind](code).encode())
     is_zipped = Path(path).suffix.lower() == ".gz"
-    raw.write_bytes(path, gzip.compress(file.getvalue(), mtime=0) if is_zipped else file.getvalue())
+    disk.write_bytes(
+        path, gzip.compress(file.getvalue(), mtime=0) if is_zipped else file.getvalue()
+    )
 
 
 def _extension(path: PathLike) -> str:
@@ -83,10 +85,10 @@ def _extension(path: PathLike) -> str:
 
 
 def _from_archive(path: PathLike, data: bytes) -> Code:
-    members = raw.read_npz(path, data)
+    members = disk.read_npz(path, data)
     if len(members) == 1:
         return Code.from_matrix(*members.values())
-    with raw.blaming(path, "SciPy sparse matrix"):
+    with disk.blaming(path, "SciPy sparse matrix"):
         check_size(*members["shape"].tolist())
         matrix = scipy.sparse.load_npz(io.BytesIO(data))
         if hasattr(matrix, "check_format"):

@@ -12,8 +12,8 @@ from bethejax.decoders.cccp import CCCP
 from bethejax.decoders.contract import Decoder
 from bethejax.decoders.osd import OSD
 from bethejax.errors import FormatError, InputError
-from bethejax.files import raw
-from bethejax.files.raw import PathLike
+from bethejax.files import disk
+from bethejax.files.disk import PathLike
 
 _FORMAT, _VERSION = "bethejax decoder", 2
 # Version 2 added these settings. A decoder that leaves them alone is written as version 1.
@@ -56,12 +56,12 @@ def save_decoder(decoder: Decoder, path: PathLike) -> None:
     content = describe(decoder)
     header = json.dumps({"format": _FORMAT, "version": version, "content": content})
     np.savez(file := io.BytesIO(), allow_pickle=False, header=np.array(header), **arrays)
-    raw.write_bytes(path, file.getvalue())
+    disk.write_bytes(path, file.getvalue())
 
 
 def load_decoder(path: PathLike) -> Decoder:
     """Read a file that `save_decoder` wrote."""
-    arrays = raw.read_npz(path, raw.read_bytes(path))
+    arrays = disk.read_npz(path, disk.read_bytes(path))
 
     def build(value: Any) -> Any:
         if not isinstance(value, dict):
@@ -70,7 +70,7 @@ def load_decoder(path: PathLike) -> Decoder:
             return arrays[value["array"]]
         return _KINDS[value["decoder"]](**{name: build(x) for name, x in value["settings"].items()})
 
-    with raw.blaming(path, "decoder file"):
+    with disk.blaming(path, "decoder file"):
         header = json.loads(arrays["header"].item()) if "header" in arrays else {}
         if header.get("format") != _FORMAT or "decoder" not in header["content"]:
             raise FormatError(path, "this is not a bethejax decoder file")

@@ -3,21 +3,21 @@
 import numpy as np
 
 from bethejax.errors import FormatError
-from bethejax.files import raw, tables
-from bethejax.files.raw import PathLike
+from bethejax.files import disk, tables
+from bethejax.files.disk import PathLike
 
 
 def load_frames(path: PathLike, lengths: set[int]) -> np.ndarray:
     """An array (frames, length) from .npy or text: a frame in each row, or all in one column."""
-    data = raw.read_bytes(path)
+    data = disk.read_bytes(path)
     lines = []
-    if data.startswith(raw.NPY_MAGIC):
-        values = raw.read_npy(path, data)
+    if data.startswith(disk.NPY_MAGIC):
+        values = disk.read_npy(path, data)
         if values.dtype.kind not in "iuf" or values.size == 0:
             raise FormatError(path, f"expected real numbers, found {values.size} of {values.dtype}")
         values = values.reshape(-1, values.shape[-1] if values.ndim > 1 else 1).astype(float)
     else:
-        lines = tables.drop_titles(tables.split_lines(raw.text_lines(path, data)), is_table=True)
+        lines = tables.drop_titles(tables.split_lines(disk.text_lines(path, data)), is_table=True)
         values = tables.table(path, lines)
         # A data frame's default header numbers the columns.
         counting = np.arange(values.shape[1])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bethejax.errors import FormatError
-from bethejax.files.raw import PathLike
+from bethejax.files.disk import PathLike
 
 # A spreadsheet's error, such as #DIV/0!, starts no comment: its row must not vanish.
 _COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//")

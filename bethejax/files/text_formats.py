@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from bethejax.codes.algebraic import quasi_cyclic
 from bethejax.codes.code import Code, check_size
+from bethejax.codes.constructions.algebraic import quasi_cyclic
 from bethejax.errors import FormatError, InputError
 from bethejax.files.tables import Cursor, Line, table
 

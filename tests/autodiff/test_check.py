@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import bethejax as bj
-from bethejax.autodiff import equations
+from bethejax.paper import equations
 from tests.oracles import matrix_of
 
 POINT = {"a": np.linspace(0.1, 1, 600).reshape(20, 30), "b": 2.0, "n": 3}

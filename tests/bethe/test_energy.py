@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bethejax as bj
-from bethejax.bethe import checks
+from bethejax.kernels import check_rules
 from tests.oracles import LOOPY, energies
 
 CODE = bj.Code.from_matrix(LOOPY)
@@ -58,7 +58,7 @@ def test_the_check_rule_is_exact_at_any_size(degree):
             even, odd = np.logaddexp(even + h, odd - h), np.logaddexp(even - h, odd + h)
         return (even - odd) / 2
 
-    found = jax.jit(checks.sum_product)(jnp.asarray(fields, jnp.float32), None)
+    found = jax.jit(check_rules.sum_product)(jnp.asarray(fields, jnp.float32), None)
     assert_allclose(found, [others(slot) for slot in range(degree)], rtol=2e-6, atol=2e-6)
 
 
@@ -68,7 +68,7 @@ def test_second_derivatives_hold_at_zero_fields(float64):
 
     h = jnp.array([1.0, 0.0, 0.0, -0.7])
     for ours in (
-        lambda h: checks.sum_product(h[:, None, None], None)[0, 0, 0],
-        lambda h: checks.box_sum(h[1:]),
+        lambda h: check_rules.sum_product(h[:, None, None], None)[0, 0, 0],
+        lambda h: check_rules.box_sum(h[1:]),
     ):
         assert_allclose(jax.jit(jax.hessian(ours))(h), jax.hessian(plain)(h), atol=1e-12)

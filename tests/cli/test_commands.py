@@ -8,10 +8,9 @@ import pandas
 import pytest
 
 import bethejax as bj
-from bethejax.autodiff import equations
 from bethejax.cli import specs
 from bethejax.cli.main import main
-from bethejax.experiments import paper
+from bethejax.paper import equations, experiment
 
 
 @pytest.fixture
@@ -68,7 +67,7 @@ def test_sweep_merge_and_plot(command):
 
 
 def test_reproduce_writes_counts_and_both_plots(command, monkeypatch):
-    monkeypatch.setattr(paper, "QUICK", ({1.0: 20, 2.0: 30}, 10))
+    monkeypatch.setattr(experiment, "QUICK", ({1.0: 20, 2.0: 30}, 10))
     assert "CCCP" in command("reproduce --quick --out here")
     assert (
         len(bj.load_results("here/quick_counts.csv")) == 6

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import bethejax as bj
-from bethejax.codes.layers import disjoint_layers
+from bethejax.codes.layering import disjoint_layers
 from tests.oracles import LOOPY, dense, gf2_rank, shared_file
 
 matrices = arrays(

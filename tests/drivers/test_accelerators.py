@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import bethejax as bj
+from bethejax.drivers.graphs import needs_of
 from bethejax.drivers.lanes import empty_pool
-from bethejax.drivers.tiles import needs_of
 from bethejax.drivers.tiling import make_plan
-from bethejax.simulation import engine
-from bethejax.simulation.source import make_source
+from bethejax.sweeps import engine
+from bethejax.sweeps.source import make_source
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -1,0 +1,97 @@
+"""Gray-labelled square QAM over Gaussian noise."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from bethejax.channels.binary import as_noise, checked_bits, checked_sigma
+from bethejax.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class QAM:
+    """A channel that sends Gray-labelled symbols of unit mean energy. `QAM(4)` is QPSK.
+
+    The first half of a symbol's bits choose its real part and the rest its imaginary part; the
+    first bit of each half is the sign, with 0 for positive. Random bits fill up a last symbol.
+
+    >>> qam = bj.QAM(16)
+    >>> bits = jnp.array([0, 1, 1, 0])
+    >>> (qam.demap(qam.modulate(bits), sigma=0.1) < 0).astype(int).tolist()
+    [0, 1, 1, 0]
+    """
+
+    order: int
+
+    def __post_init__(self) -> None:
+        if self.order not in (4, 16, 64, 256, 1024, 4096):
+            raise InputError(
+                f"the QAM order must be 4, 16, 64, 256, 1024 or 4096, not {self.order}"
+            )
+
+    @property
+    def bits_per_symbol(self) -> int:
+        return int(self.order).bit_length() - 1
+
+    def __call__(self, key: Array, bits: ArrayLike, sigma: ArrayLike) -> Array:
+        """Modulate, add noise and demap."""
+        bits, sigma = checked_bits(bits), as_noise(checked_sigma(sigma))
+        filler_key, noise_key = jax.random.split(key)
+        size = bits.shape[-1]
+        filler = jax.random.bits(
+            filler_key, (*bits.shape[:-1], -size % self.bits_per_symbol), jnp.uint32
+        )
+        parts = self._amplitudes(
+            jnp.concatenate([bits, (filler & 1).astype(bits.dtype)], -1), sigma.dtype
+        )
+        parts += lax.broadcast_to_rank(sigma, parts.ndim) * jax.random.normal(
+            noise_key, parts.shape, sigma.dtype
+        )
+        return self._demap_parts(parts, sigma)[..., :size]
+
+    def modulate(self, bits: ArrayLike) -> Array:
+        """Map (..., symbols * bits_per_symbol) to complex (..., symbols)."""
+        bits = checked_bits(bits)
+        if bits.ndim == 0 or bits.shape[-1] % self.bits_per_symbol:
+            raise InputError(
+                f"the last axis of {bits.shape} must be a multiple of {self.bits_per_symbol}"
+            )
+        parts = self._amplitudes(bits, jnp.result_type(float))
+        return lax.complex(parts[..., ::2], parts[..., 1::2])
+
+    def demap(self, symbols: ArrayLike, sigma: ArrayLike) -> Array:
+        """The exact LLRs of received complex symbols. Differentiable in both arguments."""
+        parts = jnp.stack([jnp.real(symbols), jnp.imag(symbols)], -1)
+        return self._demap_parts(
+            parts.reshape(*parts.shape[:-2], -1), jnp.asarray(checked_sigma(sigma), parts.dtype)
+        )
+
+    def _axis(self) -> tuple[np.ndarray, np.ndarray]:
+        """The amplitude of each label on one axis, and its bits."""
+        width = self.bits_per_symbol // 2
+        places = np.arange(2**width)
+        amplitudes = np.empty(2**width)
+        amplitudes[places ^ places >> 1] = (2**width - 1 - 2 * places) / np.sqrt(
+            2 * (self.order - 1) / 3
+        )
+        return amplitudes, places[:, None] >> np.arange(width)[::-1] & 1
+
+    def _amplitudes(self, bits: Array, dtype: np.dtype) -> Array:
+        amplitudes, labels = self._axis()
+        width = labels.shape[1]
+        label = sum(bits[..., at::width].astype(jnp.int32) << width - 1 - at for at in range(width))
+        return jnp.asarray(amplitudes, dtype)[label]
+
+    def _demap_parts(self, parts: Array, sigma: Array) -> Array:
+        amplitudes, labels = self._axis()
+        sigma = lax.broadcast_to_rank(sigma, parts.ndim)
+        weights = jnp.stack([(parts - a / 2) * a / sigma**2 for a in amplitudes.tolist()])
+        llrs = [
+            jax.nn.logsumexp(weights[bit == 0], 0) - jax.nn.logsumexp(weights[bit == 1], 0)
+            for bit in labels.T
+        ]
+        return jnp.stack(llrs, -1).reshape(*parts.shape[:-1], -1)

@@ -1,0 +1,27 @@
+"""Arguments and help that several commands share."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+CodeArgument = Annotated[
+    str,
+    Argument(
+        metavar="CODE",
+        help="A matrix file, or gallager:486,3,6, regular:1008,3,6, peg:1000,500,3, "
+        "qc:31,1,2,4/5,10,20, hamming:3, bch:63,45, tanner or array:17,3,6.",
+    ),
+]
+DECODER_HELP = (
+    "bp, cccp, bl, near-ml, near-ml-short or a saved decoder, with options as in "
+    "bl:step_size=0.2, "
+    "bp:rule=min-sum,weights=0.8 or bl+osd:order=1."
+)
+MaxSteps = Annotated[int, Option(help="Limit on outer steps.")]
+Seed = Annotated[int, Option(min=0, help="Seed of the random draws.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Threads = Annotated[int | None, Option(help="Threads for each device; by default all cores.")]
+
+
+def examples(*lines: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  bethejax {line}" for line in lines)

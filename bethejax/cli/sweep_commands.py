@@ -1,0 +1,182 @@
+"""Commands that make, merge and plot counts."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import bethejax as bj
+from bethejax.cli.options import (
+    DECODER_HELP,
+    CodeArgument,
+    MaxSteps,
+    Scheduler,
+    Seed,
+    Threads,
+    examples,
+)
+from bethejax.errors import InputError
+
+commands = typer.Typer()
+
+
+@commands.command(epilog=examples("reproduce --quick", "reproduce --out paper"))
+def reproduce(
+    quick: Annotated[bool, Option("--quick", help="A small version, in about a minute.")] = False,
+    out: Annotated[Path, Option(help="Folder for the counts and both plots.")] = Path("results"),
+    seed: Seed = 0,
+    scheduler: Scheduler = None,
+) -> None:
+    """Compare BP, CCCP and BL as the paper does. A second run resumes."""
+    from bethejax.paper import experiment
+
+    with _sweeping(scheduler) as client:
+        points, files = experiment.reproduce(out, quick, seed=seed, client=client)
+    print(points, "Wrote " + ", ".join(map(str, files)), sep="\n")
+
+
+@commands.command(
+    epilog=examples(
+        "sweep wimax.alist --decoder bl+osd --ebn0 1:3:0.5 --max-errors 100 --out run.csv",
+        "sweep tanner --channel bsc --noise 0.03,0.05",
+    )
+)
+def sweep(
+    code: CodeArgument,
+    decoder: Annotated[
+        list[str] | None,
+        Option(help=f"{DECODER_HELP} End in @LABEL to name it. Repeatable; by default bp."),
+    ] = None,
+    ebn0: Annotated[str | None, Option(help="Eb/N0 in dB: 1,2,3 or START:STOP:STEP.")] = None,
+    esn0: Annotated[str | None, Option(help="Or Es/N0 in dB.")] = None,
+    noise: Annotated[
+        str | None, Option("--noise", "--sigma", help="Or sigma, or a probability.")
+    ] = None,
+    channel: Annotated[
+        str, Option(help="awgn, rayleigh, bsc, bec, qpsk, qam16, qam64, ...")
+    ] = "awgn",
+    max_frames: Annotated[
+        float | None,
+        Option(metavar="N", help="Frames for each point; 10000 if no stop rule is given."),
+    ] = None,
+    max_errors: Annotated[int | None, Option(help="Block errors for each point.")] = None,
+    max_seconds: Annotated[float | None, Option(help="Time for each point.")] = None,
+    max_steps: MaxSteps = 100,
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None, Option(help="CSV file to keep the counts in and resume from.")
+    ] = None,
+    shorten: Annotated[str | None, Option(help="Bits fixed to 0, as in 0:24,30.")] = None,
+    puncture: Annotated[
+        str | None, Option(help="Bits not sent, numbered before shortening.")
+    ] = None,
+    information_bits: Annotated[
+        bool, Option("--information-bits", help="Count errors on these only.")
+    ] = False,
+    scheduler: Scheduler = None,
+    threads: Threads = None,
+) -> None:
+    """Measure error rates.
+
+    gallager:N,J,K draws a new matrix for each frame; gallager:N,J,K,seed=S keeps one.
+    """
+    from bethejax.cli import specs
+
+    if sum(levels is not None for levels in (ebn0, esn0, noise)) != 1:
+        raise InputError("give exactly one of --ebn0, --esn0 and --noise")
+    matrix = specs.parse_code(code, ensemble=not (puncture or shorten))
+    if puncture:
+        matrix = matrix.puncture(specs.parse_positions(puncture, matrix.num_bits))
+    if shorten:
+        matrix = matrix.shorten(specs.parse_positions(shorten, matrix.num_bits))
+    decoders = dict(map(specs.parse_decoder, words := dict.fromkeys(decoder or ["bp"])))
+    if len(decoders) < len(words):
+        raise InputError("two decoders have the same label")
+    has_rule = (max_frames, max_errors, max_seconds) != (None, None, None)
+    with _sweeping(scheduler) as client:
+        points = bj.sweep(
+            matrix,
+            decoders,
+            specs.parse_levels(ebn0),
+            esn0_db=specs.parse_levels(esn0),
+            noise=specs.parse_levels(noise),
+            channel=specs.parse_channel(channel),
+            max_frames=max_frames if has_rule else 10_000,
+            max_errors=max_errors,
+            max_seconds=max_seconds,
+            max_steps=max_steps,
+            seed=seed,
+            store=out,
+            information_bits=information_bits,
+            client=client,
+            tiling=bj.Tiling(threads=threads),
+        )
+    print(points)
+
+
+@commands.command(epilog=examples("plot run.csv --out run.png", "plot a.csv b.csv --ml-bound"))
+def plot(
+    files: Annotated[list[Path], Argument(help="Results files.")],
+    out: Annotated[
+        Path | None, Option(help="A .png, .pdf or .svg; by default beside the first file.")
+    ] = None,
+    ml_bound: Annotated[bool, Option("--ml-bound", help="Draw the lower bound on ML.")] = False,
+    steps: Annotated[
+        float | None, Option(metavar="LEVEL", help="Plot against steps, at this noise level.")
+    ] = None,
+) -> None:
+    """Plot the error rates in results files."""
+    from bethejax.plots.style import save_plot
+
+    out = out or files[0].with_suffix(".png")
+    if out.suffix.lower() not in (".png", ".pdf", ".svg", ".eps", ".jpg"):
+        raise InputError(f"{out}: the plot must be a .png, .pdf, .svg, .eps or .jpg file")
+    points = bj.load_results(*files)
+    if steps is None:
+        save_plot(out, lambda ax: bj.plot_error_rates(points, ax, ml_bound=ml_bound))
+    else:
+        save_plot(
+            out, lambda ax: bj.plot_steps((p for p in points if p._setting.level == steps), ax)
+        )
+    print(f"Wrote {out}")
+
+
+@commands.command(epilog=examples("merge laptop.csv server.csv --out all.csv"))
+def merge(
+    files: Annotated[list[Path], Argument(help="Results files.")],
+    out: Annotated[Path, Option(help="The results file to add them to.")],
+) -> None:
+    """Merge results files, counting each frame once."""
+    from bethejax.results.store import merge_results
+
+    merge_results(list(files), out)
+    print(bj.load_results(out))
+
+
+@contextlib.contextmanager
+def _sweeping(address: str | None) -> Iterator[Any]:
+    """Yield a Dask client if one is asked for, and print the counts on Ctrl-C."""
+    with contextlib.nullcontext() if address is None else _connect(address) as client:
+        try:
+            yield client
+        except bj.SweepInterrupted as stop:
+            print(stop.results)
+            print("Interrupted. With --out, the same command resumes.", file=sys.stderr)
+            raise typer.Exit(130) from None
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask: install bethejax with the extra 'cluster'"
+        ) from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a scheduler at {address}: {error}") from None

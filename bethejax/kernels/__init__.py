@@ -1,0 +1,1 @@
+"""The machine: tiles, odds, stages, layers and the `Graph`."""

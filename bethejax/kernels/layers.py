@@ -1,0 +1,161 @@
+"""Sequential schedules: visit the checks layer by layer, and a layer's edges slot by slot.
+
+Checks in one layer share no bit, so updating them together is the same as one after another.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bethejax.codes.code import Code, edge_checks, node_degrees
+from bethejax.kernels import moves
+from bethejax.kernels.check_rules import box_plus, certain_like, sign
+from bethejax.kernels.odds import Field, Mean
+from bethejax.pytree import Frozen
+
+
+class Layers(Frozen):
+    """Edges as [layer, slot, place]. Padding repeats real entries, whose results nobody reads."""
+
+    checks: Array  # [layer, place]
+    edges: Array
+    bits: Array
+    is_edge: Array | None  # False in the slots that a short check lacks
+    # These three point into the flattened table.
+    earlier: Array  # the entry that visited the same bit last, wrapping round to the last layer
+    bit_places: Array  # [bit]: the last entry that visits it, or -1
+    edge_places: Array  # [edge]: its entry
+
+
+class Layer(Frozen):
+    """What an update needs to know of one layer."""
+
+    parity: Array | None
+    is_edge: Array | None
+    extras: Any  # the caller's values for each edge
+
+    def masked(self, edge: Field) -> Field:
+        """`edge` with the missing slots of short checks made neutral."""
+        return edge if self.is_edge is None else moves.where(self.is_edge, edge, certain_like(edge))
+
+
+def lay_out(code: Code) -> Layers:
+    """The tables for one code."""
+    assert code._layers is not None
+    groups = code._check_groups
+    degrees = node_degrees(groups)
+    # The first edge of each check, and the distance from one of its slots to the next.
+    starts = np.zeros(len(degrees), np.int32)
+    owners, firsts = np.unique(edge_checks(groups), return_index=True)
+    starts[owners] = firsts
+    counts = [count for _, count in groups]
+    strides = np.repeat(counts, counts).astype(np.int32)
+
+    checks = jnp.minimum(code._layers, code.num_checks - 1)
+    start, stride, degree = (
+        jnp.asarray(table)[checks][:, None] for table in (starts, strides, degrees)
+    )
+    slot = np.arange(degrees.max(), dtype=np.int32)[None, :, None]
+    is_edge = degree > slot
+    edges = jnp.where(is_edge, start + slot * stride, 0)
+    bits = code._edge_bits[edges]
+    is_real = is_edge & (code._layers < code.num_checks)[:, None]
+
+    places = jnp.arange(edges.size, dtype=jnp.int32).reshape(edges.shape)
+
+    def visit(latest: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
+        bits, places = layer
+        return latest.at[bits].set(places, mode="drop"), latest.at[bits].get(mode="clip")
+
+    unseen = jnp.full(code.num_bits, -1, jnp.int32)
+    last, earlier = lax.scan(visit, unseen, (jnp.where(is_real, bits, code.num_bits), places))
+    edge_places = jnp.zeros(code.num_edges, jnp.int32)
+    return Layers(
+        checks,
+        edges,
+        bits,
+        is_edge if len(groups) > 1 else None,
+        jnp.where(earlier < 0, jnp.maximum(last[bits], 0), earlier),
+        last,
+        edge_places.at[jnp.where(is_real, edges, code.num_edges)].set(places, mode="drop"),
+    )
+
+
+def sweep_layers(
+    update: Callable[[Layer, Field, Field], tuple[Field, Field]],
+    layers: Layers | None,
+    parity: Array | None,
+    total: Field,
+    edge: Field,
+    repeats: int = 1,
+    extras: Any = None,
+) -> tuple[Field, Field]:
+    """Apply `update(layer, total, edge)` to each layer in turn, `repeats` times over.
+
+    `total` has a value for each bit. `update` gets it and `edge` as [slot, place, frame] and
+    returns both anew. `extras` holds arrays of one row, or of one row for each edge.
+    """
+    if layers is None:  # a code without edges
+        return total, edge
+
+    def spread(values: Array) -> Array:
+        if len(values) == 1:
+            return jnp.broadcast_to(values, (len(layers.edges), 1, 1, values.shape[-1]))
+        shape = (len(values), max(values.shape[-1], layers.edges.shape[-1]))
+        return moves.take(jnp.broadcast_to(values, shape), layers.edges)
+
+    each = Layer(moves.take(parity, layers.checks), layers.is_edge, jax.tree.map(spread, extras))
+
+    # Each entry keeps its bit's total as it left it, and the next one fetches it from there. That
+    # needs no scatter, which is slow.
+    def visit(tables: tuple[Field, Field], index: Array) -> tuple[tuple[Field, Field], None]:
+        layer, earlier, edge = moves.part((each, layers.earlier, tables[1]), index)
+        new = moves.stage(update, layer, moves.take(moves.join([tables[0]]), earlier), edge)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(put, tables, new), None
+
+    tables = moves.stage(
+        lambda *rows: tuple(map(moves.take, rows, (layers.bits, layers.edges))), total, edge
+    )
+    order = jnp.asarray(np.tile(np.arange(len(layers.edges), dtype=np.uint32), repeats))
+    totals, edges = moves.join([lax.scan(visit, tables, order)[0]])
+    final = moves.take(totals, jnp.maximum(layers.bit_places, 0))
+    return moves.where(layers.bit_places >= 0, final, total), moves.take(edges, layers.edge_places)
+
+
+def slot_by_slot(
+    update: Callable[[Field, Field, Field], Field], layer: Layer, total: Field, edge: Field
+) -> Field:
+    """Apply `update(total, edge, u)` to one slot after another, each u seeing the slots before."""
+    edge = layer.masked(edge)
+    neutral = certain_like(moves.part(edge, 0))
+    start = neutral
+    if layer.parity is not None:
+        start = Mean(sign(layer.parity)) if isinstance(edge, Mean) else layer.parity
+
+    def gather_later(later: Field, field: Field) -> tuple[Field, Field]:
+        return box_plus(later, field), later
+
+    def visit(earlier: Field, inputs: Any) -> tuple[Field, Field]:
+        total, field, later, is_edge = inputs
+        new = update(total, field, box_plus(earlier, later))
+        new = lax.optimization_barrier(new)  # or JAX 0.12 works out each slot again for the next
+        new = new if is_edge is None else moves.where(is_edge, new, neutral)
+        return box_plus(earlier, new), new
+
+    if not isinstance(edge, Mean) or len(edge.value) > 8:
+        _, later = lax.scan(gather_later, neutral, edge, reverse=True)
+        return lax.scan(visit, start, (total, edge, later, layer.is_edge))[1]
+    # The same two loops written out, where XLA then needs only one kernel for each slot.
+    slots = [moves.part((total, edge, layer.is_edge), slot) for slot in range(len(edge.value))]
+    news = []
+    for slot, (total, field, is_edge) in enumerate(slots):
+        later = functools.reduce(box_plus, [field for _, field, _ in slots[slot + 1 :]], neutral)
+        start, new = visit(start, (total, field, later, is_edge))
+        news.append(new)
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *news)

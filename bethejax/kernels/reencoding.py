@@ -1,0 +1,91 @@
+"""Ordered-statistics decoding of one frame: re-encode from the most reliable independent bits."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bethejax.codes import gf2
+from bethejax.kernels.odds import CERTAIN
+
+# Costs are summed in floating point, so a certain bit must not swallow the digits of the rest.
+# The limit grows with the weakest field, so that a frame of large fields keeps its costs.
+_LARGEST_COST = 1e4
+_BLOCK = 128
+
+
+def discrepancy(theta: Array, bits: Array) -> Array:
+    """What a word loses in log-likelihood against the channel's own decisions, halved."""
+    return jnp.where(bits != (theta < 0), jnp.abs(theta), 0).sum(0)
+
+
+def search(
+    order: int, checks: Array, bits: Array, syndrome: Array, beliefs: Array, theta: Array
+) -> tuple[Array, Array]:
+    """The likeliest word under `theta` within `order` flips of the most reliable `beliefs`.
+
+    The matrix has ones at (checks, bits). Also returns whether the syndrome has any solution.
+    """
+    size, num_checks = len(beliefs), len(syndrome)
+    places = jnp.arange(size, dtype=jnp.int32)
+    ranking = jnp.argsort(jnp.abs(beliefs)).astype(jnp.int32)
+    rank = jnp.zeros_like(places).at[ranking].set(places)
+    guess = beliefs < 0
+
+    # From here on a word is the set of flips to the guess, with bits from least to most reliable.
+    unmet = syndrome.astype(jnp.int32).at[checks].add(guess[bits].astype(jnp.int32)) & 1
+    matrix, pivots = gf2.eliminate(gf2.pack(checks, rank[bits], num_checks, size, unmet))
+    is_forced, has_pivot = matrix[-1] == 1, pivots < size
+    weakest = jnp.where(theta == 0, np.inf, jnp.abs(theta)).min()
+    largest = _LARGEST_COST * jnp.where((weakest > 1) & (weakest < CERTAIN), weakest, 1)
+    cost = jnp.clip(jnp.where(guess, -theta, theta), -largest, largest)[ranking]
+
+    chosen = jnp.full(2, size, jnp.int32)
+    if order > 0:
+        pivot_cost = cost.at[pivots].get(mode="fill", fill_value=0)
+        is_free = jnp.ones(size, bool).at[pivots].set(False, mode="drop")
+        chosen = _best_flips(
+            order, matrix, is_free, cost, jnp.where(is_forced, -pivot_cost, pivot_cost)
+        )
+    dragged = gf2.columns_of(matrix, chosen) & (chosen < size)[:, None]
+    flips = jnp.zeros(size, bool).at[chosen].set(True, mode="drop")
+    flips = flips.at[pivots].set(is_forced ^ dragged[0] ^ dragged[1], mode="drop")
+    return guess ^ flips[rank], ~(is_forced & ~has_pivot).any()
+
+
+def _best_flips(order: int, matrix: Array, is_free: Array, cost: Array, row_cost: Array) -> Array:
+    """The cheapest set of up to `order` free columns, as two positions; unused ones are too large.
+
+    A free column drags along the pivots of the rows that hold it. Two columns cost the sum of
+    their own costs less twice what they share, so all pairs take one matrix product.
+    """
+    size = len(cost)
+    block = min(_BLOCK, size)
+    (free,) = jnp.nonzero(is_free, size=-(-size // block) * block, fill_value=size)
+    free = free.astype(jnp.int32).reshape(-1, block)
+    num_blocks = (is_free.sum(dtype=jnp.int32) + block - 1) // block
+
+    def unpack(index: Array) -> tuple[Array, Array]:
+        columns = gf2.columns_of(matrix, free[index]).astype(cost.dtype)
+        own = cost.at[free[index]].get(mode="fill", fill_value=np.inf)
+        return columns, own + jnp.dot(columns, row_cost, precision="highest")
+
+    def keep(best: tuple[Array, Array], value: Array, *pair: Array | int) -> tuple[Array, Array]:
+        positions = jnp.stack([jnp.asarray(position, jnp.int32) for position in pair])
+        return jnp.minimum(value, best[0]), jnp.where(value < best[0], positions, best[1])
+
+    def try_block(first: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, singles = unpack(first)
+        best = keep(best, singles.min(), free[first, singles.argmin()], size)
+
+        def try_pairs(second: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            others, other_singles = unpack(second)
+            shared = jnp.dot(columns * row_cost[None], others.T, precision="highest")
+            pairs = singles[:, None] + other_singles[None] - 2 * shared
+            pairs = jnp.where(free[first][:, None] < free[second][None], pairs, np.inf)
+            row = pairs.min(1).argmin()
+            return keep(best, pairs[row].min(), free[first, row], free[second, pairs[row].argmin()])
+
+        return lax.fori_loop(first, num_blocks, try_pairs, best) if order == 2 else best
+
+    nothing = jnp.zeros((), cost.dtype), jnp.full(2, size, jnp.int32)
+    return lax.fori_loop(jnp.int32(0), num_blocks, try_block, nothing)[1]

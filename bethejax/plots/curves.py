@@ -1,0 +1,138 @@
+"""Error rates and free energies. Each plot takes axes, or makes them, and returns them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bethejax.drivers.unroll import Trace
+from bethejax.errors import InputError
+from bethejax.plots.style import add_legend, axes_for, curve_style
+from bethejax.results.points import WIDENS, Point
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "noise": "noise level"}
+
+
+def plot_error_rates(
+    points: Iterable[Point],
+    ax: Axes | None = None,
+    *,
+    bit_errors: bool = True,
+    ml_bound: bool = False,
+    confidence: float = 0.99,
+) -> Axes:
+    """Error rates against the noise level: blocks with filled markers, and bits with open ones.
+
+    A point without errors shows only the upper end of its interval, as an arrow. `ml_bound` adds
+    the highest lower bound on maximum likelihood's block error rate that the decoders found.
+    """
+    curves = _curves(points)
+    every = [point for curve in curves.values() for point in curve]
+    if len(axes := {point._setting.axis for point in every}) > 1:
+        raise InputError(
+            f"the points lie on different axes ({', '.join(sorted(axes))}): plot them apart"
+        )
+    ax = axes_for(ax)
+    legend: dict[str, Any] = {}
+    for index, (label, curve) in enumerate(curves.items()):
+        levels = np.array([point._setting.level for point in curve])
+        for kind in ("block", "bit") if bit_errors else ("block",):
+            style = curve_style(index)
+            style.update({"mfc": "white", "lw": 0.9} if kind == "bit" else {})
+            rates = np.array([getattr(point, f"{kind}_error_rate") for point in curve])
+            low, high = np.transpose(
+                [getattr(point, f"{kind}_error_interval")(confidence) for point in curve]
+            )
+            seen = rates > 0
+            bars = np.maximum([(rates - low)[seen], (high - rates)[seen]], 0)
+            handle = ax.errorbar(
+                levels[seen], rates[seen], bars, capsize=2, elinewidth=0.8, **style
+            )
+            if kind == "block":
+                legend[label] = handle
+                ax.plot(
+                    levels[~seen],
+                    high[~seen],
+                    ls="",
+                    marker=r"$\downarrow$",
+                    ms=9,
+                    color=style["color"],
+                )
+    if ml_bound:
+        bounds: dict[str, dict[float, float]] = {}
+        for point in every:
+            if point.ml_errors:
+                bound = bounds.setdefault(point._setting.source, {})
+                level = point._setting.level
+                bound[level] = max(bound.get(level, 0), point.ml_errors / point.frames)
+        for bound in bounds.values():
+            (legend["ML lower bound"],) = ax.plot(
+                *np.transpose(sorted(bound.items())), "x:", color="0.4"
+            )
+    what = "block (filled) and bit (open) error rate" if bit_errors else "block error rate"
+    ax.set(xlabel=_AXIS_LABELS[axes.pop()], ylabel=what, yscale="log")
+    return add_legend(ax, legend)
+
+
+def plot_steps(points: Iterable[Point], ax: Axes | None = None) -> Axes:
+    """Against outer steps: frames not correctly decoded (filled) and wrongly decoded (open)."""
+    curves = _curves(points)
+    ax, legend = axes_for(ax), {}
+    every = [(label, point) for label, curve in curves.items() for point in curve]
+    for index, (label, point) in enumerate(every):
+        limit = point._setting.max_steps
+        steps = np.unique(
+            [min(float(f"{x:.2g}"), limit) // 1 for x in np.geomspace(1, 1.1 * limit, 80)]
+        )
+        missing, wrong = (np.where(rate > 0, rate, np.nan) for rate in point.rates_after(steps))
+        style: dict[str, Any] = curve_style(index) | {"markevery": (0.03 * index, 0.12)}
+        name = label if len(every) == len(curves) else f"{label} at {point._setting.level:g}"
+        (legend[name],) = ax.plot(steps, missing, **style)
+        if point.undetected_errors:
+            ax.plot(steps, wrong, **style, mfc="white", lw=0.9)
+    ax.set(xlabel="outer steps", xscale="log", yscale="log")
+    ax.set_ylabel("not correctly (filled) and wrongly (open) decoded")
+    return add_legend(ax, legend)
+
+
+def plot_free_energy(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axes:
+    """F against outer steps, for {label: trace} from `unroll` with `diagnostics=True`."""
+    if any(trace.free_energy is None for trace in traces.values()):
+        raise InputError("the traces hold no free energy: call unroll with diagnostics=True")
+    ax, legend = axes_for(ax), {}
+    for index, (label, trace) in enumerate(traces.items()):
+        values = np.asarray(trace.free_energy)
+        steps = np.arange(1, values.shape[-1] + 1)
+        style: dict[str, Any] = curve_style(index) | {"markevery": (0.03 * index, 0.12)}
+        legend[label] = ax.plot(steps, values.reshape(-1, len(steps)).T, **style)[0]
+    ax.set(xlabel="outer steps", ylabel="Bethe free energy F (nats)")
+    return add_legend(ax, legend)
+
+
+def _curves(points: Iterable[Point]) -> dict[str, list[Point]]:
+    """Points by curve. Different settings under one label get a number each."""
+    points = list(points)
+    present = {(point._setting.curve, point._setting.level) for point in points}
+
+    def key_of(point: Point) -> tuple[str, str, bool]:
+        """Counts under a fixed cap stand apart where the same level has them with a wider one."""
+        setting = point._setting
+        return point.decoder, setting.family, (setting.curve + WIDENS, setting.level) in present
+
+    groups: dict[tuple[str, str, bool], list[Point]] = {}
+    for point in sorted(points, key=lambda point: point._setting.level):
+        groups.setdefault(key_of(point), []).append(point)
+    if not groups:
+        raise InputError("there are no counts to plot")
+    curves: dict[str, list[Point]] = {}
+    for key in sorted(dict.fromkeys(map(key_of, points)), key=lambda key: key[2]):
+        label, copy = key[0], 1
+        while label in curves:
+            label = f"{key[0]} ({(copy := copy + 1)})"
+        curves[label] = groups[key]
+    return curves

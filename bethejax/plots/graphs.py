@@ -1,0 +1,47 @@
+"""Pictures of a code."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bethejax.codes.code import Code
+from bethejax.plots.style import axes_for
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_matrix(code: Code, ax: Axes | None = None) -> Axes:
+    """The ones of the parity-check matrix."""
+    ax = axes_for(ax)
+    ax.spy(
+        code.to_matrix(),
+        markersize=float(np.clip(250 / code.num_bits, 0.3, 14)),
+        color="black",
+        mew=0,
+    )
+    ax.set(xlabel="bit", ylabel="check")
+    ax.xaxis.set_ticks_position("bottom")
+    return ax
+
+
+def plot_tanner_graph(code: Code, ax: Axes | None = None) -> Axes:
+    """Checks as squares above, and bits as circles below. Meant for small codes."""
+    from matplotlib.collections import LineCollection
+
+    ax, entries = axes_for(ax), code.to_matrix().tocoo()
+    checks, bits = ((np.arange(count) + 0.5) / count for count in entries.shape)
+    lines = [
+        [(checks[check], 1), (bits[bit], 0)] for check, bit in zip(*entries.coords, strict=True)
+    ]
+    ax.add_collection(LineCollection(lines, colors="0.4", linewidths=0.8, zorder=1))
+    size = float(np.clip(250 / code.num_bits, 1, 14))
+    ax.plot(checks, np.ones_like(checks), "s", color="black", ms=size)
+    ax.plot(bits, np.zeros_like(bits), "o", color="black", mfc="white", ms=size)
+    ax.set(
+        xticks=[], yticks=[0, 1], yticklabels=["bits", "checks"], ylim=(-0.15, 1.15), frame_on=False
+    )
+    ax.tick_params(length=0)
+    return ax

@@ -1,0 +1,1 @@
+"""Counts, their intervals, and the file that keeps them."""

@@ -1,0 +1,15 @@
+"""The keys of the results file."""
+
+import hashlib
+from typing import Any
+
+from bethejax.results.points import Setting
+
+
+def digest(*parts: Any) -> str:
+    """It starts with a letter, so that no spreadsheet takes it for a number."""
+    return "h" + hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def row_key(setting: Setting, seed: int) -> str:
+    return digest(setting.curve, setting.axis, f"{setting.level:.10g}", seed)

@@ -1,1 +1,0 @@
-"""Channels, error-rate sweeps and their results."""

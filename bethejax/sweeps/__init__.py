@@ -1,0 +1,1 @@
+"""The engine behind `sweep`: frames, their schedule, and workers."""

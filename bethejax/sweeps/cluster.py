@@ -1,0 +1,127 @@
+"""Run a schedule on a Dask cluster, whose workers check that they run what was hashed."""
+
+import functools
+import hashlib
+import pickle
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import bethejax
+from bethejax.errors import InputError
+from bethejax.sweeps import fingerprint
+from bethejax.sweeps.engine import Engine, Piece, Stream
+from bethejax.sweeps.jobs import Schedule
+from bethejax.sweeps.source import trace_channel
+
+_TICK_SECONDS = 0.1
+# A task ends by waiting for its slowest frame, so it should be long; a lost one should be short.
+_TASK_SECONDS = 10.0
+
+
+def run_on_cluster(
+    client: Any, engines: list[Engine], schedule: Schedule, tick: Callable[[], None]
+) -> None:
+    """Submit runs of pieces as tasks. Dask repeats those of a worker that dies."""
+    import cloudpickle
+
+    ours, is_x64 = software(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    # This travels by value and takes bytes, so it runs even where bethejax is missing.
+    def task(engine: bytes, pieces: bytes) -> bytes | str:
+        try:
+            from bethejax.sweeps import cluster
+        except ImportError as error:
+            return f"a worker cannot load this bethejax ({error}): install {ours} on every worker"
+        if (theirs := cluster.software()) != ours:
+            return f"a worker has {theirs}, which may count differently: install {ours} on it"
+        return cluster.run_task(engine, pieces, is_x64)
+
+    # As the results of tasks, not as scattered data, the engines outlive any worker.
+    shipped = [
+        client.submit(bytes, cloudpickle.dumps((engine, _contents(engine))), pure=False)
+        for engine in engines
+    ]
+    sizes = [1] * len(schedule.jobs)  # pieces for each task
+
+    def submit() -> Any:
+        for index in schedule.engines_in_turn():
+            pieces: list[Piece] = []
+            while (not pieces or len(pieces) < sizes[pieces[-1].job]) and (
+                piece := schedule.next_piece(index)
+            ):
+                pieces.append(piece)
+            if pieces:
+                return client.submit(task, shipped[index], pickle.dumps(pieces), pure=False)
+        return None
+
+    running: list[Any] = []
+    try:
+        while True:
+            slots = 2 * max(sum(client.nthreads().values()), 1)
+            while len(running) < slots and (future := submit()) is not None:
+                running.append(future)
+            if not running:
+                return
+            time.sleep(_TICK_SECONDS)
+            for future in [future for future in running if future.done()]:
+                if isinstance(answer := future.result(), str):
+                    raise InputError(answer)
+                results = pickle.loads(answer)
+                running.remove(future)
+                for done in results:
+                    schedule.finish(done)
+                job = results[-1].piece.job
+                pieces = sum(done.piece.frames for done in results) / schedule.chunk
+                fitting = pieces * _TASK_SECONDS / (sum(done.seconds for done in results) + 1e-3)
+                # Tasks grow with the work behind them, which bounds the work past an error limit.
+                behind = schedule.jobs[job].new_frames / schedule.chunk / slots
+                sizes[job] = int(max(min(fitting, 1 + behind), 1))
+            tick()
+    finally:
+        client.cancel(running + shipped)
+
+
+def _contents(engine: Engine) -> tuple[Any, str]:
+    """What went into the key: the channel's program, and the decoder's with its numbers."""
+    return engine.source.channel.program, fingerprint.decoder_hash(
+        engine.decoder, engine.program, "any"
+    )
+
+
+@functools.cache
+def software() -> str:
+    """The versions that the counts depend on. Checkouts share a version, so ours has a hash."""
+    files = sorted(Path(bethejax.__file__).parent.rglob("*.py"))
+    digest = hashlib.sha256(b"".join(file.read_bytes().replace(b"\r", b"") for file in files))
+    return f"bethejax {bethejax.__version__} ({digest.hexdigest()[:8]}) with JAX {jax.__version__}"
+
+
+def run_task(engine: bytes, pieces: bytes, is_x64: bool) -> bytes | str:
+    """On a worker: the finished frames, or the reason why there are none."""
+    waiting = iter(pickle.loads(pieces))
+    try:
+        with jax.enable_x64(is_x64):
+            stream = Stream(_checked(engine, is_x64), lambda: next(waiting, None))
+            return pickle.dumps([done for done in stream if done is not None])
+    except InputError as error:
+        return str(error)
+
+
+@functools.lru_cache(maxsize=16)
+def _checked(data: bytes, is_x64: bool) -> Engine:
+    try:
+        engine, hashed = pickle.loads(data)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"a worker cannot load your decoder or channel: {error}") from error
+    channel = trace_channel(engine.source.channel.function, engine.source.code)
+    program = fingerprint.trace_decoder(engine.decoder, engine.source, engine.plan.lanes)
+    if (channel, fingerprint.decoder_hash(engine.decoder, program, "any")) != hashed:
+        raise InputError(
+            "on a worker your decoder or channel is not the program that was hashed here. Does it "
+            "come from a module that differs there, or read a global that was set here only?"
+        )
+    return engine

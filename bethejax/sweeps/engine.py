@@ -1,0 +1,195 @@
+"""Draw, decode and score frames on one device, as a stream in which the lanes never run dry."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bethejax.decoders.contract import Decoder
+from bethejax.drivers import doubts, graphs
+from bethejax.drivers.batch import Batch, cast
+from bethejax.drivers.lanes import Outcome, Pool, Progress, Queue, advance, empty_pool
+from bethejax.drivers.tiling import Plan
+from bethejax.errors import InputError
+from bethejax.sweeps.programs import Program
+from bethejax.sweeps.scores import score
+from bethejax.sweeps.source import Source
+from bethejax.sweeps.watched import Watch
+
+# A call to the device cannot be interrupted, so each aims to last about this long.
+_SECONDS_PER_CALL = 0.25
+
+
+class Engine(NamedTuple):
+    """All that a worker needs to run one decoder."""
+
+    source: Source
+    decoder: Decoder
+    needs: graphs.Needs
+    plan: Plan
+    max_steps: int
+    seed: int
+    program: Program | None = None  # of a user's decoder, as it was hashed
+
+
+class Piece(NamedTuple):
+    """Up to `plan.chunk` consecutive frames of one point."""
+
+    job: int
+    noise: float
+    start: int
+    frames: int
+    is_watched: bool = False  # its frames may need the second pass of `decode`
+
+
+class Done(NamedTuple):
+    piece: Piece
+    scores: np.ndarray  # for each frame: bit errors, verdict, steps
+    seconds: float
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def draw_queue(
+    needs: graphs.Needs, chunk: int, source: Source, noise: Array, numbers: Array
+) -> tuple[Queue, Array]:
+    """A piece's frames, and whether they are free of NaN. `numbers` is from `_numbers`."""
+    batch, sent = draw(source, noise, numbers, jnp.arange(chunk, dtype=jnp.uint32))
+    return _line_up(needs, batch, sent, numbers)
+
+
+@jax.jit
+def draw(source: Source, noise: Array, numbers: Array, rows: Array) -> tuple[Batch, Array | None]:
+    """Some frames of a piece, and the words sent."""
+    return source.draw(numbers[0], noise, numbers[1], numbers[2] + rows)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _line_up(
+    needs: graphs.Needs, batch: Batch, sent: Array | None, numbers: Array
+) -> tuple[Queue, Array]:
+    size, serial = numbers[3:].astype(jnp.int32)
+    rows = jnp.arange(len(batch.llr), dtype=jnp.int32)
+    tickets = jnp.stack([jnp.full_like(rows, serial), rows], 1)
+    if sent is not None:
+        sent = graphs.sort(sent, batch.code._bit_order) == 1
+    return Queue(graphs.to_rows(batch, needs), (tickets, sent), size), batch.is_valid().all()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def run_queue(
+    plan: Plan, decoder: Decoder, source: Source, pool: Pool, queue: Queue, limits: Array
+) -> Progress:
+    """The sweep's kernel. Each report is (serial, row, bit errors, verdict, steps)."""
+    taken, max_steps, drain, max_rounds = limits
+    decoder = cast(decoder, jnp.float32)
+
+    def report(outcome: Outcome) -> Array:
+        tickets, sent = outcome.cargo
+        return jnp.concatenate([tickets, score(decoder, source, outcome, sent)], 1)
+
+    return advance(decoder, pool, queue, taken, report, plan, max_steps, drain > 0, max_rounds)
+
+
+def _numbers(seed: int, piece: Piece, serial: int) -> np.ndarray:
+    return np.array([seed, *divmod(piece.start, 2**32), piece.frames, serial], np.uint32)
+
+
+class _OpenPiece:
+    """A piece at work. Its frames go back as soon as all before them have finished."""
+
+    def __init__(self, piece: Piece, chunk: int, watch: Watch | None) -> None:
+        self.piece, self.watch, self.handed = piece, watch, 0
+        self.scores = np.zeros((chunk + 1, 3), np.int32)  # the last row never finishes
+
+    def hand_over(self) -> tuple[int, np.ndarray]:
+        first = self.handed
+        self.handed += int(np.argmin(self.scores[first:, 2] > 0))
+        return self.piece.start + first, self.scores[first : self.handed]
+
+
+class Stream:
+    """Iterate over it to get finished runs of frames, and None whenever it is safe to stop."""
+
+    def __init__(
+        self, engine: Engine, next_piece: Callable[[], Piece | None], device: Any = None
+    ) -> None:
+        self.engine, self.next_piece = engine, next_piece
+        self.device = device or jax.local_devices()[0]
+        self.lane_steps = 0  # steps paid for, useful or not
+
+    def _open(
+        self, source: Source, decoder: Decoder, piece: Piece, serial: int
+    ) -> tuple[Queue, int, _OpenPiece]:
+        """Draw a piece. Return its queue, the frames in that, and its empty scores."""
+        _, _, needs, plan, _, seed, _ = self.engine
+        inputs = source, np.float32(piece.noise), _numbers(seed, piece, serial)
+        watch, size = None, piece.frames
+        if piece.is_watched:
+            batch, sent = draw(*inputs, np.arange(plan.chunk, dtype=np.uint32))
+            queue, is_valid = _line_up(needs, batch, sent, inputs[2])
+            watch = Watch(decoder, needs.odds, batch, sent, piece.frames)
+            order, size = doubts.wanted_first(watch.is_open & ~watch.is_skipped)
+            queue = jax.device_put(queue._replace(order=order, size=size), self.device)
+        else:
+            queue, is_valid = draw_queue(needs, plan.chunk, *inputs)
+        if not is_valid:
+            raise InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
+        return queue, size, _OpenPiece(piece, plan.chunk, watch)
+
+    def __iter__(self) -> Iterator[Done | None]:
+        plan, max_steps = self.engine.plan, self.engine.max_steps
+        source, decoder = jax.device_put(self.engine[:2], self.device)
+        open_pieces: dict[int, _OpenPiece] = {}
+        pool = queue = None
+        serial = taken = size = steps_done = 0
+        max_rounds, seconds, is_dry = 16, 0.0, False
+        while True:
+            began = time.perf_counter()
+            if taken == size and not is_dry:
+                piece = self.next_piece()
+                is_dry = piece is None
+                if piece is not None:
+                    serial, taken = (serial + 1) % 2**31, 0
+                    queue, size, open_pieces[serial] = self._open(source, decoder, piece, serial)
+            if queue is None or not open_pieces:
+                return
+            is_first = pool is None
+            if pool is None:
+                pool = jax.device_put(empty_pool(decoder, queue, plan.lanes), self.device)
+
+            called = time.perf_counter()
+            limits = np.array([taken, max_steps, is_dry, max_rounds], np.int32)
+            progress = run_queue(plan, decoder, source, pool, queue, limits)
+            pool = progress.pool
+            taken, reports, finished, rounds = jax.device_get(progress[1:])
+            reports, now = reports[:finished], time.perf_counter()
+            self.lane_steps += int(rounds) * plan.lanes
+            if not is_first:  # which may have compiled
+                fitting = int(rounds) * _SECONDS_PER_CALL / (now - called + 1e-4)
+                max_rounds = int(np.clip(fitting, 1, 4 * max_rounds))
+                seconds += now - began
+            steps_done += int(reports[:, 4].sum())
+
+            for number in np.unique(reports[:, 0]).tolist():
+                own = reports[reports[:, 0] == number]
+                open_pieces[number].scores[own[:, 1]] = own[:, 2:]
+            for number, work in list(open_pieces.items()):
+                if work.watch is not None:
+                    began = time.perf_counter()
+                    steps_done += work.watch.revise(work.scores, source, plan, max_steps)
+                    seconds += 0 if is_first else time.perf_counter() - began
+                first, scores = work.hand_over()
+                if work.handed == work.piece.frames:
+                    del open_pieces[number]
+                if len(scores):
+                    # Pieces overlap in time, so each is charged by its share of the steps.
+                    steps = int(scores[:, 2].sum())
+                    share = seconds * steps / steps_done
+                    seconds, steps_done = seconds - share, steps_done - steps
+                    yield Done(work.piece._replace(start=first, frames=len(scores)), scores, share)
+            yield None

@@ -1,0 +1,81 @@
+"""Hashes that keep the counts of different settings apart."""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bethejax.decoders.contract import Decoder
+from bethejax.drivers import graphs
+from bethejax.drivers.batch import Batch, cast, odds_suffice
+from bethejax.kernels.moves import staged_for
+from bethejax.pytree import Frozen
+from bethejax.results.keys import digest
+from bethejax.sweeps import programs, shortcuts
+from bethejax.sweeps.programs import Program
+from bethejax.sweeps.source import Source, channel_name
+
+# Settings that came after the first results files, with the values that those rows had.
+_LATER_SETTINGS = {"always": False}
+
+
+def source_hash(source: Source, name: str | None) -> str:
+    code: Any = source.ensemble
+    if code is None:
+        matrix = source.code.to_matrix().sorted_indices()
+        arrays = matrix.indptr, matrix.indices, source.code.punctured
+        code = matrix.shape, [_array(array, "<i8") for array in arrays]
+    function, program = source.channel.function, source.channel.program
+    channel: Any = channel_name(function)
+    if program is not None:
+        channel = program.name(name), float(getattr(function, "bits_per_symbol", None) or 1)
+    return digest(code, channel, source.sends_zeros, source.counted is not None)
+
+
+def decoder_hash(decoder: Decoder, program: Program | None, name: str | None) -> str:
+    """Our decoders are known by their settings, and others by their program and its inputs."""
+    if program is not None:
+        leaves = jax.tree.leaves(cast(decoder, jnp.float32))
+        return digest(program.name(name), [programs.array_digest(leaf) for leaf in leaves])
+
+    def describe(value: Any) -> Any:
+        if value is None or isinstance(value, str | int):
+            return value
+        if not isinstance(value, Frozen):
+            return _array(value, "<f4")
+        # Whether the cap adapts is marked on the curve, at the levels where that can matter.
+        names = sorted(set(value._names()) - {"adaptive_cap"})
+        settings = {name: describe(getattr(value, name)) for name in names}
+        kept = {name: x for name, x in settings.items() if x != _LATER_SETTINGS.get(name)}
+        return type(value).__name__, kept
+
+    return digest(describe(decoder))
+
+
+def trace_decoder(decoder: Decoder, source: Source, lanes: int) -> Program | None:
+    """All that a sweep will ask of a user's decoder, on a tile like its own; None for ours."""
+    if shortcuts.is_our_decoder(decoder):
+        return None
+    needs = graphs.needs_of(decoder, bool(odds_suffice(decoder, source.code, np.float32)))
+
+    def one_step(decoder: Decoder, batch: Batch, index: Array, max_steps: Array) -> Any:
+        if source.ensemble is not None:
+            copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), batch.code)
+            batch = batch._with(code=copies)
+        graph = graphs.frames_last(graphs.to_rows(batch, needs))._with(_max_steps=max_steps)
+        state = decoder.step(graph, decoder.init(graph), index)
+        answer = decoder._answer(graph, state, index > 0)
+        return state, decoder.fields(graph, state), decoder._bits(graph, state), answer
+
+    batch = Batch(source.code, jax.ShapeDtypeStruct((lanes, source.code.num_bits), jnp.float32))  # type: ignore[arg-type]
+    numbers = np.zeros(lanes, np.int32), np.int32(1)
+    with staged_for("cpu"):
+        what = f"the decoder {type(decoder).__name__}"
+        return programs.trace(what, one_step, cast(decoder, jnp.float32), batch, *numbers)
+
+
+def _array(values: Any, dtype: str) -> Any:
+    return np.shape(values), hashlib.sha256(np.asarray(values, dtype).tobytes()).hexdigest()

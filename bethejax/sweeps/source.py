@@ -1,0 +1,141 @@
+"""Where frames come from. Each depends only on the seed, the noise level and its own number."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bethejax.channels import binary, identity
+from bethejax.channels.binary import Channel
+from bethejax.codes import gf2
+from bethejax.codes.code import Code
+from bethejax.codes.constructions.gallager import GallagerEnsemble, draw_code
+from bethejax.codes.encoder import Encoder, random_codeword
+from bethejax.decoders.contract import Decoder
+from bethejax.drivers.batch import Batch
+from bethejax.errors import InputError
+from bethejax.pytree import Frozen, static
+from bethejax.sweeps import programs, shortcuts
+from bethejax.sweeps.programs import Program, Stamped
+
+# Beyond this sigma, float32 odds start to round LLRs to a tie.
+_LARGEST_TIE_FREE_SIGMA = 100.0
+
+
+class Source(Frozen):
+    """A code or an ensemble, and a channel."""
+
+    code: Code  # for an ensemble, any one member
+    ensemble: GallagerEnsemble | None = static()
+    channel: Stamped = static()
+    sends_zeros: bool = static()  # through the channel; see `flips`
+    encoder: Encoder | None
+    counted: Array | None  # which bits count towards errors; None for all
+    # Flip the zero word's LLRs by a random codeword. The channel is symmetric, so that is what it
+    # would have given, and a decoder that favours no word makes the very same errors.
+    flips: bool = static(default=False)
+    stamp: str = static(default="")  # stands for the code of a user's decoder
+
+    def for_decoder(self, decoder: Decoder) -> "Source":
+        """The same frames, on random codewords unless we know that the decoder cannot tell."""
+        if not self.sends_zeros or shortcuts.is_our_decoder(decoder):
+            return self
+        return self._with(flips=True, encoder=_encoder(self.code, self.ensemble))
+
+    @property
+    def bits_per_frame(self) -> int:
+        return self.code.num_bits if self.counted is None else int(np.sum(self.counted))
+
+    def draw(
+        self, seed: Array, noise: Array, high: Array, low: Array
+    ) -> tuple[Batch, Array | None]:
+        """The frames numbered 2**32 high + low, and the words sent unless those are all zero."""
+        # Philox is twice as fast as JAX's default generator on a CPU.
+        key = jax.random.wrap_key_data(jnp.stack([seed, high]), impl="philox4x32")
+        key = jax.random.fold_in(key, lax.bitcast_convert_type(noise, jnp.uint32))
+        keys = jax.vmap(lambda number: jax.random.split(jax.random.fold_in(key, number), 3))(low)
+        noise_keys, code_keys, word_keys = keys.T
+
+        code, sent = self.code, None
+        if (ensemble := self.ensemble) is not None:
+            code = jax.vmap(lambda key: draw_code(ensemble, key))(code_keys)
+        is_random = self.flips or not self.sends_zeros
+        if is_random and self.encoder is None:
+            sent = jax.vmap(random_codeword)(code, word_keys)
+        elif is_random and (encoder := self.encoder) is not None:
+            draws = jax.vmap(lambda key: jax.random.bits(key, (encoder.dimension,), jnp.uint32))
+            sent = encoder.encode(draws(word_keys) & 1)
+
+        words = jnp.zeros((len(low), code.num_bits), jnp.int8)
+        words = words if sent is None or self.flips else sent
+        on_air: Any = slice(None)
+        if (punctured := self.code._punctured) is not None:
+            is_on_air = jnp.ones(code.num_bits, bool).at[punctured].set(False)
+            (on_air,) = jnp.nonzero(is_on_air, size=code.num_bits - len(punctured))
+        bits = words[:, on_air].astype(jnp.int32)
+        received = binary.send(self.channel.function, noise_keys, bits, noise)
+        llr = jnp.zeros(words.shape, jnp.float32).at[:, on_air].set(received)
+        if self.flips:
+            llr = jnp.where(sent == 1, -llr, llr)
+        return Batch(code, llr, stamp=self.stamp), sent
+
+
+def trace_channel(channel: Channel, code: Code) -> Program | None:
+    """The program of a user's channel, as `draw` will call it; None for one of ours."""
+    if identity.is_our_channel(channel):
+        return None
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 2)
+    bits = np.zeros((2, code.num_bits - len(code.punctured)), np.int32)
+    send = functools.partial(binary.send, channel)
+    return programs.trace("the channel", send, keys, bits, np.float32(1))
+
+
+def channel_name(channel: Channel) -> str:
+    fallback = repr(channel) if identity.is_our_channel(channel) else type(channel).__name__
+    return str(getattr(channel, "__name__", fallback))
+
+
+def _encoder(code: Code, ensemble: GallagerEnsemble | None) -> Encoder | None:
+    """None for an ensemble, which is eliminated frame by frame."""
+    if ensemble is None:
+        return Encoder.from_code(code)
+    gf2.check_dense_size("drawing codewords for an ensemble", code.num_checks, code.num_bits)
+    return None
+
+
+def make_source(
+    code: Code | GallagerEnsemble,
+    channel: Channel,
+    levels: list[float],
+    random_codewords: bool = False,
+    information_bits: bool = False,
+) -> Source:
+    """Check the parts, and decide whether the all-zero word may stand for all codewords."""
+    for level in levels:
+        if identity.takes_probability(channel):
+            binary.checked_probability(level)
+        elif identity.is_gaussian(channel):
+            binary.checked_sigma(level)
+    ensemble = code if isinstance(code, GallagerEnsemble) else None
+    member = code if isinstance(code, Code) else draw_code(code, jax.random.key(0))
+    # That takes a symmetric channel and no ties, which decide 0 and would all come out right.
+    sends_zeros = (
+        not random_codewords
+        and (channel is binary.awgn or channel is binary.rayleigh)
+        and max(levels) <= _LARGEST_TIE_FREE_SIGMA
+        and member._punctured is None
+    )
+    if ensemble is not None and information_bits:
+        raise InputError("an ensemble has no fixed information bits: count errors on all bits")
+    encoder = _encoder(member, ensemble) if information_bits or not sends_zeros else None
+    counted = None
+    if information_bits and encoder is not None:
+        counted = jnp.asarray(np.isin(np.arange(member.num_bits), encoder.positions))
+    program = trace_channel(channel, member)
+    stamped = Stamped(
+        channel, channel_name(channel) if program is None else program.name(None), program
+    )
+    return Source(member, ensemble, stamped, sends_zeros, None if sends_zeros else encoder, counted)

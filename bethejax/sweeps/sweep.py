@@ -1,0 +1,236 @@
+"""Error-rate sweeps."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bethejax.channels import identity
+from bethejax.channels.binary import Channel, awgn
+from bethejax.channels.levels import noise_levels
+from bethejax.codes.code import Code
+from bethejax.codes.constructions.gallager import GallagerEnsemble
+from bethejax.decoders.contract import Decoder
+from bethejax.drivers import batch as batches
+from bethejax.drivers.graphs import needs_of
+from bethejax.drivers.tiling import Plan, Tiling, make_plan
+from bethejax.errors import InputError, whole_number
+from bethejax.files.disk import PathLike
+from bethejax.interrupts import held
+from bethejax.pytree import is_real, is_traced
+from bethejax.results.keys import digest
+from bethejax.results.points import WIDENS, Results, Setting
+from bethejax.results.store import Store
+from bethejax.sweeps import cluster, fingerprint, shortcuts, workers
+from bethejax.sweeps.capped import warn_of_capped_points
+from bethejax.sweeps.engine import Engine
+from bethejax.sweeps.jobs import Budget, Job, Schedule
+from bethejax.sweeps.progress import show_progress
+from bethejax.sweeps.source import Source, channel_name, make_source
+
+_SAVE_SECONDS = 1.0
+_MOST_FRAMES = 10**14  # a spreadsheet keeps 15 digits
+
+
+class SweepInterrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a sweep. `results` holds its counts so far, and so does its file."""
+
+    def __init__(self, results: Results) -> None:
+        super().__init__(f"the counts so far:\n{results}")
+        self.results = results
+
+
+def sweep(
+    code: Code | GallagerEnsemble,
+    decoders: Mapping[str, Decoder] | Decoder,
+    ebn0_db: ArrayLike | None = None,
+    *,
+    esn0_db: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    channel: Channel = awgn,
+    max_frames: int | ArrayLike | None = 10_000,
+    max_errors: int | None = None,
+    max_seconds: float | None = None,
+    max_steps: int = 100,
+    seed: int = 0,
+    store: PathLike | None = None,
+    information_bits: bool = False,
+    random_codewords: bool = False,
+    client: Any = None,
+    tiling: Tiling | None = None,
+    progress: bool | None = None,
+    program_name: str | None = None,
+) -> Results:
+    """Count the errors of each decoder at each noise level. All decoders see the same frames.
+
+    Args:
+        code: a code, or an ensemble for a new matrix in every frame.
+        decoders: {label: decoder}, or one decoder.
+        ebn0_db: Eb/N0 in dB, at a code's true rate or an ensemble's design rate.
+        esn0_db: or Es/N0 in dB.
+        noise: or the channel's own parameter: sigma, or a probability.
+        channel: `awgn`, `rayleigh`, `bsc`, `bec`, a `QAM`, or your own JAX function
+            (key, bits, noise) -> LLRs for one frame. Levels in dB reach it as sigma. For
+            Eb/N0 it needs an attribute `bits_per_symbol`, unless it acts like BPSK.
+        max_frames: frames for each point; one number, or one for each level.
+        max_errors: end a point at the frame that brings this many block errors.
+        max_seconds: start no more of a point's frames after this long.
+        max_steps: the limit on outer steps.
+        seed: from 0 to 2**32 - 1.
+        store: a CSV file that keeps the counts; a later sweep resumes from it.
+        information_bits: count errors on the information bits only.
+        random_codewords: send random codewords through the channel even where it is symmetric.
+            A decoder of your own gets random codewords in any case.
+        client: a `dask.distributed.Client` to run on.
+        tiling: overrides for tile size and threads.
+        progress: by default, shown in a terminal or a notebook.
+        program_name: your name for code that cannot be hashed, such as a host callback in a
+            channel or decoder. Storing its counts needs one; change it when that code changes.
+
+    Returns a `Point` for each decoder and level, decoder by decoder.
+
+    >>> (point,) = bj.sweep(bj.hamming(3), {"bp": bj.BP()}, ebn0_db=[3.0], max_frames=1000)
+    >>> point.frames, point.block_error_rate < 0.1
+    (1000, True)
+    """
+    axis, values, levels = noise_levels(
+        code, channel, ebn0_db=ebn0_db, esn0_db=esn0_db, noise=noise
+    )
+    budgets = _budgets(len(levels), max_frames, max_errors, max_seconds)
+    max_steps = whole_number("max_steps", max_steps)
+    seed = whole_number("seed", seed, least=0, most=2**32 - 1)
+    labelled = _labelled(decoders)
+    source = make_source(code, channel, levels, random_codewords, information_bits)
+    plan = make_plan(tiling, source.code.num_edges)
+    engines = [_engine(source, decoder, plan, max_steps, seed) for decoder in labelled.values()]
+    _check_name(program_name, store, engines)
+    source_hash = fingerprint.source_hash(source, program_name)
+
+    jobs = []
+    for index, (label, decoder) in enumerate(labelled.items()):
+        own_hash = fingerprint.decoder_hash(decoder, engines[index].program, program_name)
+        family = digest(source_hash, own_hash, max_steps)
+        about = _describe(source), channel_name(channel), " ".join(repr(decoder).split())
+        cap = engines[index].decoder._core()._cap()
+        for value, level, budget in zip(values, levels, budgets, strict=True):
+            curve, watched = family, False
+            if cap is not None and shortcuts.may_outgrow(channel, level, float(cap.max_llr)):
+                curve += WIDENS * bool(cap.is_adaptive)
+                watched = bool(cap.is_adaptive) or not identity.is_our_channel(channel)
+            setting = Setting(
+                label, axis, value, *about, max_steps, source.bits_per_frame, source_hash, curve
+            )
+            jobs.append(Job(index, level, setting, budget, {}, watched))
+
+    file = None if store is None else Store(store)
+    if file is not None:
+        for job in jobs:
+            job.stored = {tally.start: tally for tally in file.tallies(job.setting, seed)}
+    points = _run(engines, Schedule(jobs, seed, plan.chunk), file, client, progress)
+    warn_of_capped_points(points, jobs, engines)
+    return points
+
+
+def _engine(source: Source, decoder: Decoder, plan: Plan, max_steps: int, seed: int) -> Engine:
+    source = source._with(code=batches.check_decoder(decoder, source.code)).for_decoder(decoder)
+    needs = needs_of(decoder, bool(batches.odds_suffice(decoder, source.code, np.float32)))
+    numbers = jax.tree.map(lambda x: np.array(x, np.float32) if is_real(x) else x, decoder)
+    program = fingerprint.trace_decoder(numbers, source, plan.lanes)
+    if program is not None:
+        source = source._with(stamp=program.name(None))
+    return Engine(source, numbers, needs, plan, max_steps, seed, program)
+
+
+def _check_name(name: str | None, store: PathLike | None, engines: list[Engine]) -> None:
+    if name is not None and (not isinstance(name, str) or not name.strip()):
+        raise InputError(f"program_name must be some text, not {name!r}")
+    parts = [("the channel", engines[0].source.channel.program)]
+    parts += [(f"the decoder {type(x.decoder).__name__}", x.program) for x in engines]
+    for what, program in parts:
+        if program is not None and program.hidden and store is not None and name is None:
+            raise InputError(
+                f"{what} runs code that cannot be hashed ({program.hidden}), so a later sweep "
+                "could mistake its counts for its own. Name this version of it with program_name="
+            )
+
+
+def _run(
+    engines: list[Engine],
+    schedule: Schedule,
+    file: Store | None,
+    client: Any,
+    progress: bool | None,
+) -> Results:
+    saved_at = time.monotonic()
+
+    def save() -> None:
+        rows, receipt = schedule.unsaved()
+        if rows and file is not None:
+            file.add(rows)
+        schedule.mark_saved(receipt)
+
+    try:
+        with held() as deliver, show_progress(schedule.jobs, progress) as redraw:
+
+            def tick() -> None:
+                nonlocal saved_at
+                deliver()
+                if time.monotonic() - saved_at >= _SAVE_SECONDS:
+                    save()
+                    redraw()
+                    saved_at = time.monotonic()
+
+            if client is None:
+                workers.run_locally(engines, schedule, tick)
+            else:
+                cluster.run_on_cluster(client, engines, schedule, tick)
+    except KeyboardInterrupt:
+        raise SweepInterrupted(
+            Results(point for point in schedule.points() if point.frames)
+        ) from None
+    finally:
+        with held():
+            save()
+    return Results(schedule.points())
+
+
+def _budgets(
+    count: int, max_frames: Any, max_errors: int | None, max_seconds: float | None
+) -> list[Budget]:
+    if max_frames is None and max_errors is None and max_seconds is None:
+        raise InputError("a sweep needs a stop rule: max_frames, max_errors or max_seconds")
+    if max_seconds is not None and not max_seconds > 0:
+        raise InputError(f"max_seconds must be positive, not {max_seconds}")
+    if np.shape(max_frames) not in ((), (count,)):
+        raise InputError(f"max_frames must be one number, or one for each of the {count} levels")
+    frames = np.broadcast_to(_MOST_FRAMES if max_frames is None else max_frames, count).tolist()
+    errors = (
+        math.inf
+        if max_errors is None
+        else whole_number("max_errors", max_errors, most=_MOST_FRAMES)
+    )
+    return [
+        Budget(whole_number("max_frames", n, most=_MOST_FRAMES), errors, max_seconds or math.inf)
+        for n in frames
+    ]
+
+
+def _labelled(decoders: Any) -> Mapping[str, Decoder]:
+    if isinstance(decoders, Decoder):
+        decoders = {type(decoders).__name__.lower(): decoders}
+    if not isinstance(decoders, Mapping) or not decoders:
+        raise InputError('decoders must be a decoder, or a mapping such as {"bp": BP()}')
+    for label in decoders:
+        if not isinstance(label, str) or not label.strip() or not label.isprintable():
+            raise InputError(f"a decoder's label must be one line of text, not {label!r}")
+    if is_traced(dict(decoders)):
+        raise InputError("sweep runs on the host: call it outside jit, vmap and grad")
+    return decoders
+
+
+def _describe(source: Source) -> str:
+    return repr(source.code if source.ensemble is None else source.ensemble)

@@ -1,0 +1,49 @@
+"""Run a schedule on this machine's devices."""
+
+import concurrent.futures
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from bethejax.sweeps.engine import Done, Engine, Stream
+from bethejax.sweeps.jobs import Schedule
+
+_TICK_SECONDS = 0.1
+
+
+def run_locally(engines: list[Engine], schedule: Schedule, tick: Callable[[], None]) -> None:
+    """Give each core or device a thread: that scales better than XLA's own threading."""
+    stop, is_x64 = threading.Event(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def work(device: Any) -> None:
+        with jax.enable_x64(is_x64):
+            streams: dict[int, Iterator[Done | None]] = {}
+            while not stop.is_set():
+                # A stream with nothing left to draw ends first. The others wait, lanes and all.
+                turns = schedule.engines_in_turn()
+                if not (due := [index for index in streams if index not in turns] + turns):
+                    return
+                if (index := due[0]) not in streams:
+                    pieces = functools.partial(schedule.next_piece, index)
+                    streams[index] = iter(Stream(engines[index], pieces, device))
+                for done in streams[index]:
+                    if done is None:
+                        break
+                    schedule.finish(done)
+                else:
+                    del streams[index]
+
+    devices = jax.local_devices() * engines[0].plan.threads
+    with concurrent.futures.ThreadPoolExecutor(len(devices)) as executor:
+        try:
+            running = {executor.submit(work, device) for device in devices}
+            while running:
+                ended, running = concurrent.futures.wait(running, _TICK_SECONDS, "FIRST_EXCEPTION")
+                for future in ended:
+                    future.result()
+                tick()
+        finally:
+            stop.set()
