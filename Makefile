@@ -21,6 +21,7 @@ notebooks: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.own_decoders
 	$(BIN)/python -m benchmarks.scale
 
 $(BIN)/python:

@@ -35,14 +35,20 @@ def textbook(code: bj.Code, steps: int) -> Callable[[Any], Any]:
     return jax.jit(jax.vmap(one_frame))
 
 
-def sionna(code: bj.Code, steps: int) -> Callable[[Any, bool], np.ndarray]:
+def sionna(
+    code: bj.Code, steps: int, is_weighted: bool = False
+) -> Callable[[Any, bool], np.ndarray]:
     """Sionna's flooding sum-product, eager. Returns LLRs, after a backward pass if asked."""
     import torch
     from sionna.phy.fec.ldpc import LDPCBPDecoder
+    from sionna.phy.fec.ldpc.utils import WeightedBPCallback
 
     torch.set_num_threads(1)
     matrix = scipy.sparse.csr_matrix(code.to_matrix())
-    decoder = LDPCBPDecoder(matrix, cn_update="boxplus", hard_out=False, num_iter=steps)
+    weights = [WeightedBPCallback(code.num_edges)] if is_weighted else None
+    decoder = LDPCBPDecoder(
+        matrix, cn_update="boxplus", hard_out=False, num_iter=steps, v2c_callbacks=weights
+    )
 
     def run(llr: np.ndarray, backward: bool) -> np.ndarray:
         logits = decoder(torch.tensor(-llr, requires_grad=backward))

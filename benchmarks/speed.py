@@ -10,8 +10,10 @@ import numpy as np
 import bethejax as bj
 from benchmarks import peers
 from benchmarks.common import frames, published, race, report, run_parts
-from bethejax.drivers.graphs import needs_of
+from bethejax.drivers.batch import without_layers
+from bethejax.drivers.graphs import form_for
 from bethejax.drivers.tiling import make_plan
+from bethejax.pytree import replace
 from bethejax.sweeps.engine import Engine, Piece, Stream
 from bethejax.sweeps.source import make_source
 
@@ -123,13 +125,13 @@ def stream(code: Any, level: float, count: int, max_steps: int) -> tuple[int, in
     """The steps that frames took in a one-thread sweep, and the lane steps paid for them."""
     sigma = bj.noise_sigma(level, code.rate)
     source = make_source(code, bj.awgn, [sigma])
-    source = source._with(code=source.code._with(_layers=None))
+    source = replace(source, code=without_layers(source.code))
     plan = make_plan(None, source.code.num_edges)
     pieces = (
         Piece(0, sigma, at, min(plan.chunk, count - at)) for at in range(0, count, plan.chunk)
     )
     run = Stream(
-        Engine(source, BP, needs_of(BP, True), plan, max_steps, 0), lambda: next(pieces, None)
+        Engine(source, BP, form_for(BP, True), plan, max_steps, 0), lambda: next(pieces, None)
     )
     return sum(int(done.scores[:, 2].sum()) for done in run if done), run.lane_steps
 

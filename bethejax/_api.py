@@ -4,6 +4,8 @@ from bethejax.autodiff.check import GradientCheck, check_gradient
 from bethejax.autodiff.hessian import hessian_eigenvalues
 from bethejax.autodiff.response import covariance, log_partition
 from bethejax.autodiff.training import train
+from bethejax.bethe.energy import Energy
+from bethejax.bethe.spins import fisher
 from bethejax.channels.binary import awgn, bec, bsc, noise_sigma, rayleigh
 from bethejax.channels.qam import QAM
 from bethejax.codes.code import Code
@@ -13,24 +15,31 @@ from bethejax.codes.constructions.random_graphs import peg, regular
 from bethejax.codes.constructions.spin_models import SpinModel, ising
 from bethejax.codes.cycles import four_cycles, girth
 from bethejax.codes.encoder import Encoder
+from bethejax.codes.stacking import stack_codes
 from bethejax.decoders.bowman_levin import BL
 from bethejax.decoders.bp import BP
 from bethejax.decoders.cccp import CCCP
-from bethejax.decoders.contract import Decoder
-from bethejax.decoders.optimizers import scale_by_fisher
+from bethejax.decoders.contract import Decoder, Needs
+from bethejax.decoders.descent import Descent, GradientDecoder, scale_by_fisher
 from bethejax.decoders.osd import OSD
 from bethejax.decoders.presets import preset
+from bethejax.decoders.settings import Number, number
 from bethejax.drivers.decode import decode
 from bethejax.drivers.evaluation import free_energy, lagrangian
 from bethejax.drivers.exact import Exact, exact
 from bethejax.drivers.fixed_point import FixedPoint, fixed_point
+from bethejax.drivers.graphs import make_graph
 from bethejax.drivers.passes import Decoded
 from bethejax.drivers.tiling import Tiling
 from bethejax.drivers.unroll import Trace, unroll
 from bethejax.errors import CapWarning, FormatError, InputError
 from bethejax.files.code_files import load_code, save_code
 from bethejax.files.decoder_files import load_decoder, save_decoder
-from bethejax.kernels.graph import Fields, Graph
+from bethejax.kernels.check_rules import min_sum, sum_product
+from bethejax.kernels.fields import Decision, Fields
+from bethejax.kernels.graph import Graph
+from bethejax.kernels.layers import Layer
+from bethejax.kernels.odds import Field
 from bethejax.plots.curves import (
     plot_error_rates,
     plot_free_energy,
@@ -50,17 +59,25 @@ __all__ = [
     "QAM",
     "CapWarning",
     "Code",
+    "Decision",
     "Decoded",
     "Decoder",
+    "Descent",
     "Encoder",
+    "Energy",
     "Exact",
+    "Field",
     "Fields",
     "FixedPoint",
     "FormatError",
     "GallagerEnsemble",
     "GradientCheck",
+    "GradientDecoder",
     "Graph",
     "InputError",
+    "Layer",
+    "Needs",
+    "Number",
     "Point",
     "Results",
     "SpinModel",
@@ -77,6 +94,7 @@ __all__ = [
     "covariance",
     "decode",
     "exact",
+    "fisher",
     "fixed_point",
     "four_cycles",
     "free_energy",
@@ -90,7 +108,10 @@ __all__ = [
     "load_decoder",
     "load_results",
     "log_partition",
+    "make_graph",
+    "min_sum",
     "noise_sigma",
+    "number",
     "peg",
     "plot_error_rates",
     "plot_free_energy",
@@ -104,7 +125,9 @@ __all__ = [
     "save_code",
     "save_decoder",
     "scale_by_fisher",
+    "stack_codes",
     "static",
+    "sum_product",
     "sweep",
     "tanner",
     "train",

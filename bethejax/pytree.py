@@ -4,16 +4,26 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Mapping
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bethejax import networks
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Mark a dataclass field as structure: it is no leaf, and changing it recompiles."""
-    return dataclasses.field(default=default, metadata={"static": True})
+Node = TypeVar("Node")
+
+
+def static(
+    *, default: Any = dataclasses.MISSING, least: int | None = None, most: int = 2**31 - 1
+) -> Any:
+    """Mark a dataclass field as structure: it is no leaf, and changing it recompiles.
+
+    In a decoder, `least` makes it a whole number in a range, which is checked.
+    """
+    limits = {} if least is None else {"whole": (least, most)}
+    return dataclasses.field(default=default, metadata={"static": True} | limits)
 
 
 def is_traced(tree: Any) -> bool:
@@ -26,21 +36,50 @@ def is_real(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
 
 
-def with_leaves(tree: Any, changes: Mapping[int, Any]) -> Any:
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def with_leaves(tree: Node, changes: Mapping[int, Any]) -> Node:
     """`tree` with the leaves at these positions replaced."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [changes.get(*pair) for pair in enumerate(leaves)])
 
 
+def field_names(node: Any) -> tuple[str, ...]:
+    """The fields of a `Frozen` or of its class."""
+    return _sorted_out(node if isinstance(node, type) else type(node))[0]
+
+
+def replace(node: Node, **changes: Any) -> Node:
+    """A copy of a `Frozen` with some fields changed, unchecked."""
+    copy = object.__new__(type(node))
+    vars(copy).update({name: getattr(node, name) for name in field_names(node)}, **changes)
+    return copy
+
+
+def _sorted_out(cls: Any) -> tuple[tuple[str, ...], ...]:
+    """The names of all fields, of the leaves, and of the static ones."""
+    # Cloudpickle rebuilds a class empty and fills it in later, so its fields may yet change.
+    return _sorted_fields(tuple(cls.__dataclass_fields__.values()), cls)
+
+
+@functools.lru_cache(maxsize=256)
+def _sorted_fields(_: Any, cls: Any) -> tuple[tuple[str, ...], ...]:
+    fixed = {field.name: "static" in field.metadata for field in dataclasses.fields(cls)}
+    return tuple(fixed), *(tuple(x for x in fixed if fixed[x] == kind) for kind in (False, True))
+
+
 def _summary(value: Any) -> str:
     if isinstance(value, jax.Array | np.ndarray | np.generic):
-        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        if value.ndim == 0 and not is_traced(value) and not is_key:
+        if value.ndim == 0 and not is_traced(value) and not is_key(value):
             return f"{value.item():g}" if is_real(value) else str(value.item())
         return f"{value.dtype}{list(value.shape)}"
-    if isinstance(value, tuple) and value and all(callable(part) for part in value):
-        return f"<{type(value).__name__}>"
-    return repr(value)
+    if inspect.isfunction(value):
+        return f"<{value.__name__}>"
+    is_optimiser = isinstance(value, tuple) and value and all(callable(part) for part in value)
+    is_large = not isinstance(value, Frozen) and len(repr(value)) > 80
+    return f"<{type(value).__name__}>" if is_optimiser or is_large else repr(value)
 
 
 def _adopt_new_defaults(cls: type) -> None:
@@ -53,11 +92,6 @@ def _adopt_new_defaults(cls: type) -> None:
             setattr(cls, name, dataclasses.field(default=value, metadata=field.metadata))
 
 
-@functools.lru_cache(maxsize=256)
-def _field_names(cls: Any, _: int) -> list[str]:
-    return [field.name for field in dataclasses.fields(cls)]
-
-
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Frozen:
     """Subclasses become frozen dataclasses and pytrees that print as short summaries.
@@ -66,54 +100,47 @@ class Frozen:
     gradient has the decoder's type, but its step size may well be negative.
     """
 
-    def __init_subclass__(cls) -> None:
+    _holds_code: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
         _adopt_new_defaults(cls)
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        known: list[Any] = [None, (), ()]
-
-        # Cloudpickle rebuilds a class empty and fills it in later, so its fields may yet change.
-        def names() -> list[Any]:
-            if known[0] is not (table := cls.__dataclass_fields__):  # type: ignore[attr-defined]
-                fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-                known[:] = [
-                    table,
-                    [field.name for field in fields if not field.metadata.get("static")],
-                    [field.name for field in fields if field.metadata.get("static")],
-                ]
-            return known
 
         def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            _, leaves, fixed = names()
-            return [getattr(node, x) for x in leaves], tuple([getattr(node, x) for x in fixed])
+            _, leaves, fixed = _sorted_out(cls)
+            children = [getattr(node, name) for name in leaves]
+            packed = (
+                networks.hide(children, vars(node).get("_hidden"), Model) if cls._holds_code else ()
+            )
+            return children, (packed, *[getattr(node, name) for name in fixed])
 
         def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(node)
-            keys = map(jax.tree_util.GetAttrKey, names()[1])
+            keys = map(jax.tree_util.GetAttrKey, _sorted_out(cls)[1])
             return list(zip(keys, children, strict=True)), structure
 
         def unflatten(structure: Any, children: Any) -> Any:
-            _, leaves, fixed = names()
-            node = object.__new__(cls)
-            vars(node).update(zip(fixed + leaves, (*structure, *children), strict=True))
+            _, leaves, fixed = _sorted_out(cls)
+            node, children = object.__new__(cls), list(children)
+            if cls._holds_code:
+                vars(node)["_hidden"] = networks.reveal(children, structure[0], Model)
+            vars(node).update(zip(fixed + leaves, (*structure[1:], *children), strict=True))
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
-    def _with(self, **changes: Any) -> Self:
-        """A copy with some fields changed, unchecked."""
-        node = object.__new__(type(self))
-        vars(node).update({name: getattr(self, name) for name in self._names()}, **changes)
-        return node
-
-    @classmethod
-    def _names(cls) -> list[str]:
-        return _field_names(cls, id(cls.__dataclass_fields__))  # type: ignore[attr-defined, arg-type]
-
     def __repr__(self) -> str:
-        values = {name: getattr(self, name) for name in self._names() if name[0] != "_"}
+        values = {name: getattr(self, name) for name in field_names(self) if name[0] != "_"}
         shown = (
             f"{name}={_summary(value)}"
             for name, value in values.items()
             if value is not None and value is not False
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Model(Frozen):
+    """A `Frozen` whose fields may hold functions, text and networks. Their arrays are leaves."""
+
+    _holds_code = True

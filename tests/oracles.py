@@ -109,9 +109,9 @@ class Transcription:
 
 def visiting_order(code):
     """The checks in the order in which the sequential schedules take them."""
-    order = np.asarray(code._layers).ravel()
+    order = np.asarray(code.layout.layers).ravel()
     order = order[order < code.num_checks]
-    return order if code._check_order is None else np.asarray(code._check_order)[order]
+    return order if code.layout.check_order is None else np.asarray(code.layout.check_order)[order]
 
 
 def energies(matrix, llr, h, edge):

@@ -1,5 +1,7 @@
 """The lowest eigenvalues of the Bethe Hessian, without forming it."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 
@@ -16,7 +18,9 @@ from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.drivers.evaluation import evaluate, problem
 from bethejax.errors import InputError, whole_number
 from bethejax.kernels import moves
-from bethejax.kernels.graph import Fields, Graph
+from bethejax.kernels.fields import Fields
+from bethejax.kernels.graph import Graph
+from bethejax.sharding import vary_like
 
 _MAX_ROUNDS = 1000
 
@@ -43,19 +47,18 @@ def hessian_eigenvalues(
     """
     batch, fields = problem(code, llr, fields, syndrome, check_llr)
     count = whole_number("count", count, most=batch.code.num_bits)
-    if batch.check_llr is None and {1, 2} & set(dict(batch.code._check_groups)):
+    if batch.check_llr is None and {1, 2} & set(batch.code.layout.check_degrees):
         raise InputError("a hard check of degree 1 or 2 pins its bits, so the Hessian is infinite")
-    return evaluate(_for_tile(count), batch, fields)
+    return evaluate(_for_tile(count), None, batch, fields)
 
 
 @functools.cache
-def _for_tile(count: int) -> Callable[[Graph, Fields], Array]:
-    def eigenvalues(graph: Graph, fields: Fields) -> Array:
+def _for_tile(count: int) -> Callable[..., Array]:
+    def eigenvalues(_: None, graph: Graph, fields: Fields) -> Array:
         blocks = _inverse_covariances(graph, fields.edge)
         own = (graph.bit_degrees - 1) / fisher(fields.bit)
-        groups = graph._wiring.check_groups
-        bits = jnp.broadcast_to(graph._wiring.edge_bits, fields.edge.shape)
-        slots = [index for index in moves.split_edges(bits, groups) if len(index)]
+        bits = jnp.broadcast_to(graph.layout.edge_bits, fields.edge.shape)
+        slots = [index for index in moves.split_checks(graph.layout, bits, 0) if len(index)]
         return jax.vmap(functools.partial(_lowest, count), -1, -1)(own, blocks, slots)
 
     return eigenvalues
@@ -63,19 +66,23 @@ def _for_tile(count: int) -> Callable[[Graph, Fields], Array]:
 
 def _inverse_covariances(graph: Graph, edge: Array) -> list[Array]:
     """For each degree, the inverse covariance of each check's spins: [check, slot, slot, frame]."""
-    groups = graph._wiring.check_groups
-    slot_of = np.concatenate([np.arange(degree).repeat(count) for degree, count in groups])
+    layout, groups = graph.layout, graph.layout.check_groups
+    slots = [np.arange(degree).repeat(count)[:, None] for degree, count in groups]
+    slot_of = moves.join_checks(layout, list(map(jnp.asarray, slots)))
     _, respond = jax.linearize(functools.partial(check_means, graph), edge)
-    nudges = (np.arange(groups[-1][0])[:, None] == slot_of).astype(edge.dtype)
     responses = jax.vmap(
-        lambda nudge: moves.split_edges(respond(nudge[:, None] + 0 * edge), groups)
-    )(nudges)
-    covariances = (
-        block[:degree].transpose(3, 2, 0, 1)
-        for block, (degree, _) in zip(responses, groups, strict=True)
-        if degree
-    )
-    return [jnp.moveaxis(jnp.linalg.inv(block), 0, -1) for block in covariances]
+        lambda slot: moves.split_checks(layout, respond((slot_of == slot) + 0 * edge), 0)
+    )(np.arange(groups[-1][0]))
+    inverses = []
+    for block, is_edge in zip(
+        responses, moves.split_checks(layout, jnp.ones_like(edge), 0), strict=True
+    ):
+        if degree := len(is_edge):
+            # An empty slot gets a variance of 1, which is taken out again.
+            spare = (1 - is_edge.T)[..., None] * np.eye(degree, dtype=edge.dtype)[None, None]
+            inverse = jnp.linalg.inv(block[:degree].transpose(3, 2, 0, 1) + spare) - spare
+            inverses.append(jnp.moveaxis(inverse, 0, -1))
+    return inverses
 
 
 def _lowest(count: int, own: Array, blocks: list[Array], slots: list[Array]) -> Array:
@@ -123,6 +130,6 @@ def _lowest(count: int, own: Array, blocks: list[Array], slots: list[Array]) -> 
         jnp.int32(0),
     )
     end = lax.while_loop(
-        lambda carry: ~is_settled(carry) & (carry[4] < _MAX_ROUNDS), improve, start
+        lambda carry: ~is_settled(carry) & (carry[4] < _MAX_ROUNDS), improve, vary_like(start, own)
     )
     return jnp.where(is_settled(end), end[3][:count], np.nan)

@@ -1,21 +1,24 @@
 """What follows from a fixed point: ln Z, and covariances by linear response."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.bethe import energy
-from bethejax.codes.code import Code
+from bethejax.bethe.energy import Energy
+from bethejax.codes.code import Code, bit_positions
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers.batch import make_batch
 from bethejax.drivers.evaluation import evaluate
 from bethejax.drivers.fixed_point import fixed_point
 from bethejax.drivers.implicit import with_nan_derivatives
+from bethejax.pytree import replace
 
 
 def log_partition(
@@ -32,7 +35,7 @@ def log_partition(
     """
     point = fixed_point(decoder, code, llr, **options)
     batch = make_batch(code, llr, options.get("syndrome"), options.get("check_llr"), quiet=True)
-    value = -evaluate(energy.lagrangian, batch, point.fields)
+    value = -evaluate(Energy.lagrangian, Energy(), batch, point.fields)
     value = with_nan_derivatives(point.converged, value)
     return value + jnp.where(point.converged, 0, np.nan).astype(value.dtype)
 
@@ -54,16 +57,19 @@ def covariance(
     """
     batch = make_batch(code, llr, options.get("syndrome"), options.get("check_llr"))
     values, options = jnp.asarray(batch.llr), options | {"check_llr": batch.check_llr}
-    rows = np.arange(batch.code.num_bits) if bits is None else batch.code._positions(bits)
+    rows = np.arange(batch.code.num_bits) if bits is None else bit_positions(batch.code, bits)
 
     def means(llr: Array) -> tuple[Array, Array]:
-        point = fixed_point(decoder, batch.code._with(_has_couplings=False), llr, **options)
+        point = fixed_point(decoder, replace(batch.code, has_couplings=False), llr, **options)
         return point.magnetisation, point.converged
 
     _, respond, converged = jax.linearize(means, values, has_aux=True)
 
     def row(bit: Array) -> Array:
-        return respond(jnp.zeros_like(values).at[..., bit].set(2))
+        return respond(
+            jnp.zeros_like(values)
+            + lax.broadcast_to_rank(2 * (np.arange(values.shape[-1]) == bit), values.ndim)
+        )
 
     matrix = jnp.moveaxis(jax.lax.map(row, jnp.asarray(rows, jnp.int32), batch_size=32), 0, -2)
     return jnp.where(converged[..., None, None], matrix, np.nan)

@@ -1,5 +1,8 @@
 """Fit a decoder's numbers on fresh channel noise."""
 
+from __future__ import annotations
+
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,11 +18,14 @@ from bethejax.channels.binary import Channel, awgn
 from bethejax.channels.levels import noise_levels
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.gallager import GallagerEnsemble
-from bethejax.decoders.contract import RANGES, Decoder
+from bethejax.decoders.bowman_levin import BL
+from bethejax.decoders.bp import BP
+from bethejax.decoders.contract import Decoder
+from bethejax.decoders.osd import OSD
 from bethejax.drivers.batch import check_decoder
 from bethejax.drivers.unroll import unroll_batch
 from bethejax.errors import InputError, whole_number
-from bethejax.pytree import is_real, with_leaves
+from bethejax.pytree import is_real, replace, with_leaves
 from bethejax.sweeps.fingerprint import trace_decoder
 from bethejax.sweeps.source import make_source
 
@@ -62,7 +68,7 @@ def train(
         batch_size: frames for each update.
         optimizer: by default Adam from 0.02 with cosine decay, on gradients clipped to norm 1.
         step_weights: the weight of each step in the loss, by default all equal.
-        fixed: names of the numbers to leave alone.
+        fixed: names of the fields to leave alone, at any depth.
         seed: for the frames.
 
     >>> start = bj.BP(weights=jnp.ones(3))
@@ -73,25 +79,25 @@ def train(
     steps, updates = whole_number("steps", steps), whole_number("updates", updates)
     batch_size = whole_number("batch_size", batch_size)
     seed = whole_number("seed", seed, least=0, most=2**32 - 1)
+    fixed = [fixed] if isinstance(fixed, str) else fixed
     shares = np.ones(steps) if step_weights is None else np.asarray(step_weights, float)
     if shares.shape != (steps,) or not (shares.min() >= 0 and 0 < shares.sum() < np.inf):
         raise InputError(f"step_weights must be {steps} weights, none negative and not all zero")
     _, _, levels = noise_levels(code, channel, ebn0_db=ebn0_db, noise=noise)
     source = make_source(code, channel, levels)
-    source = source._with(code=check_decoder(decoder, source.code)).for_decoder(decoder)
+    source = replace(source, code=check_decoder(decoder, source.code)).for_decoder(decoder)
     if (program := trace_decoder(decoder, source, 1)) is not None:
-        source = source._with(stamp=program.name(None))
+        source = replace(source, stamp=program.name(None))
     if optimizer is None:
         rate = optax.cosine_decay_schedule(0.02, updates)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
     optimizer = optax.with_extra_args_support(optimizer)
 
-    named = jax.tree.leaves_with_path(decoder)
-    names = [getattr(path[-1], "name", "") for path, _ in named]
+    named, ranges = jax.tree.leaves_with_path(decoder), _ranges(decoder)
     numbers = {
         at: jnp.array(leaf, jnp.float32)
-        for at, (_, leaf) in enumerate(named)
-        if names[at] not in fixed and is_real(leaf)
+        for at, (path, leaf) in enumerate(named)
+        if not {getattr(key, "name", None) for key in path} & set(fixed) and is_real(leaf)
     }
     if not numbers:
         raise InputError(f"{decoder} has nothing to train: give it weights, damping or step sizes")
@@ -110,7 +116,6 @@ def train(
         extras = {"value": value, "grad": gradient, "value_fn": this_loss}
         change, state = optimizer.update(gradient, state, numbers, **extras)
         moved = optax.apply_updates(numbers, change)
-        ranges = {at: RANGES.get(names[at], (None, None))[:2] for at in numbers}
         return {at: jnp.clip(moved[at], *ranges[at]) for at in numbers}, state, value
 
     state, losses = optimizer.init(numbers), np.empty(updates)
@@ -125,3 +130,19 @@ def train(
                 f"training diverged at update {index}: the gradient overflowed"
             )
     return Trained(with_leaves(decoder, numbers), losses)
+
+
+def _ranges(tree: Any) -> list[tuple[float | None, float | None]]:
+    """For each leaf, the range that its field declares, or that ours of the same name does."""
+    ranges: list[Any] = []
+    for part in jax.tree.leaves(tree, lambda part: isinstance(part, Decoder)):
+        if not isinstance(part, Decoder):
+            ranges.append((None, None))
+            continue
+        fields = (field for kind in (BP, BL, OSD, part) for field in dataclasses.fields(kind))
+        known = {x.name: x.metadata["range"][:2] for x in fields if "range" in x.metadata}
+        children = jax.tree.leaves_with_path(part, lambda child, part=part: child is not part)
+        for (key,), child in children:
+            is_number = jax.tree_util.all_leaves([child])
+            ranges += [known.get(key.name, (None, None))] if is_number else _ranges(child)
+    return ranges

@@ -3,6 +3,8 @@
 Symbols have unit energy, bit 0 is sent as +1, and sigma is the noise in each real dimension.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +17,7 @@ from jax.typing import ArrayLike
 from bethejax.errors import InputError
 from bethejax.pytree import is_traced
 
-Channel = Callable[[Array, Array, Any], Array]
+Channel = Callable[[Array, Array, Any], Array | tuple[Array, Any]]
 
 
 def noise_sigma(ebn0_db: ArrayLike, rate: float = 1.0, bits_per_symbol: int = 1) -> Any:
@@ -64,17 +66,23 @@ def bec(key: Array, bits: ArrayLike, probability: ArrayLike) -> Array:
     )
 
 
-def send(channel: Channel, keys: Array, bits: Array, noise: Array) -> Array:
-    """Pass frames through a channel that is written for one, each with its own key."""
+def send(channel: Channel, keys: Array, bits: Array, noise: Array) -> tuple[Array, Any]:
+    """The LLRs and side information of some frames, from a channel that is written for one."""
     received = jax.vmap(channel, (0, 0, None))(keys, bits, noise)
+    received, data = (
+        received if isinstance(received, tuple) and len(received) == 2 else (received, None)
+    )
     if getattr(received, "shape", None) != bits.shape:
-        raise InputError(f"a channel must return one LLR for each of the {bits.shape[1]} bits")
+        raise InputError(
+            f"a channel must return one LLR for each of the {bits.shape[1]} bits, alone or as "
+            "(llr, data)"
+        )
     if received.dtype.kind in "buc":
         raise InputError(
             f"the channel returned {received.dtype}, but an LLR is a real number that is negative "
             "for a 1: log P(0)/P(1)"
         )
-    return received.astype(jnp.float32)
+    return received.astype(jnp.float32), data
 
 
 def checked_sigma(sigma: Any) -> Any:

@@ -71,7 +71,7 @@ def _has_one_bit_per_symbol(channel: Channel, size: int) -> bool:
     count = -(-_PROBE_BITS // size)
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), count)
     bits, others = np.random.default_rng(0).integers(0, 2, (2, count, size), np.int32)
-    send = jax.jit(lambda bits: binary.send(channel, keys, bits, jnp.float32(1)))
+    send = jax.jit(lambda bits: binary.send(channel, keys, bits, jnp.float32(1))[0])
     llr, again = np.asarray(send(bits)), np.asarray(send(others))
     if np.isnan(llr).any():
         raise InputError("the channel gave a NaN at noise level 1")

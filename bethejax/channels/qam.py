@@ -1,6 +1,9 @@
 """Gray-labelled square QAM over Gaussian noise."""
 
+from __future__ import annotations
+
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +13,7 @@ from jax.typing import ArrayLike
 
 from bethejax.channels.binary import as_noise, checked_bits, checked_sigma
 from bethejax.errors import InputError
+from bethejax.sharding import over_frames
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,13 +49,19 @@ class QAM:
         filler = jax.random.bits(
             filler_key, (*bits.shape[:-1], -size % self.bits_per_symbol), jnp.uint32
         )
-        parts = self._amplitudes(
-            jnp.concatenate([bits, (filler & 1).astype(bits.dtype)], -1), sigma.dtype
+        shape = *bits.shape[:-1], 2 * -(-size // self.bits_per_symbol)
+        noise = jax.random.normal(noise_key, shape, sigma.dtype)
+        return self._apart(
+            QAM._receive, bits, filler, noise, lax.broadcast_to_rank(sigma, bits.ndim)
         )
-        parts += lax.broadcast_to_rank(sigma, parts.ndim) * jax.random.normal(
-            noise_key, parts.shape, sigma.dtype
-        )
-        return self._demap_parts(parts, sigma)[..., :size]
+
+    def _receive(self, bits: Array, filler: Array, noise: Array, sigma: Array) -> Array:
+        filled = jnp.concatenate([bits, (filler & 1).astype(bits.dtype)], -1)
+        parts = self._amplitudes(filled, sigma.dtype) + sigma * noise
+        return self._demap_parts(parts, sigma)[..., : bits.shape[-1]]
+
+    def _apart(self, method: Callable[..., Array], *rows: Array) -> Array:
+        return over_frames(method, (self,), rows, lambda: [row.ndim - 1 for row in rows])
 
     def modulate(self, bits: ArrayLike) -> Array:
         """Map (..., symbols * bits_per_symbol) to complex (..., symbols)."""
@@ -60,15 +70,21 @@ class QAM:
             raise InputError(
                 f"the last axis of {bits.shape} must be a multiple of {self.bits_per_symbol}"
             )
+        return self._apart(QAM._modulate, bits)
+
+    def _modulate(self, bits: Array) -> Array:
         parts = self._amplitudes(bits, jnp.result_type(float))
         return lax.complex(parts[..., ::2], parts[..., 1::2])
 
     def demap(self, symbols: ArrayLike, sigma: ArrayLike) -> Array:
         """The exact LLRs of received complex symbols. Differentiable in both arguments."""
+        symbols = jnp.asarray(symbols)
+        sigma = jnp.asarray(checked_sigma(sigma), jnp.result_type(symbols.real, 1.0))
+        return self._apart(QAM._demap, symbols, lax.broadcast_to_rank(sigma, symbols.ndim))
+
+    def _demap(self, symbols: Array, sigma: Array) -> Array:
         parts = jnp.stack([jnp.real(symbols), jnp.imag(symbols)], -1)
-        return self._demap_parts(
-            parts.reshape(*parts.shape[:-2], -1), jnp.asarray(checked_sigma(sigma), parts.dtype)
-        )
+        return self._demap_parts(parts.reshape(*parts.shape[:-2], -1), sigma)
 
     def _axis(self) -> tuple[np.ndarray, np.ndarray]:
         """The amplitude of each label on one axis, and its bits."""

@@ -97,10 +97,10 @@ def info(
         "true rate": f"{matrix.rate:.4f}",
         "design rate": f"{matrix.design_rate:.4f}",
         "bit degrees": ", ".join(
-            f"{degree} ({count} bits)" for degree, count in matrix._bit_groups
+            f"{degree} ({count} bits)" for degree, count in matrix.layout.bit_groups
         ),
         "check degrees": ", ".join(
-            f"{degree} ({count} checks)" for degree, count in matrix._check_groups
+            f"{degree} ({count} checks)" for degree, count in matrix.layout.check_groups
         ),
         "girth": bj.girth(matrix),
         "4-cycles": bj.four_cycles(matrix),

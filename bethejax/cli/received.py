@@ -47,11 +47,12 @@ def sign_advice(
     # OSD finds some codeword whatever the sign, so ask the decoder inside.
     sample = llr[:64]
     as_given = np.asarray(result.is_codeword[:64])
-    if decoder._core() is not decoder:
-        as_given = np.asarray(bj.decode(decoder._core(), code, sample, max_steps).is_codeword)
+    while isinstance(decoder, bj.OSD):
+        decoder = decoder.decoder
+        as_given = np.asarray(bj.decode(decoder, code, sample, max_steps).is_codeword)
     if as_given.mean() > 0.5:
         return None
-    flipped = int(bj.decode(decoder._core(), code, -sample, max_steps).is_codeword.sum())
+    flipped = int(bj.decode(decoder, code, -sample, max_steps).is_codeword.sum())
     if flipped <= 2 * as_given.sum():
         return None
     return (

@@ -11,6 +11,7 @@ import jax
 import bethejax as bj
 from bethejax.decoders.presets import PRESETS
 from bethejax.errors import InputError, whole_number
+from bethejax.pytree import field_names
 
 _CONSTRUCTIONS: dict[str, tuple[str, Callable[..., bj.Code]]] = {
     "gallager": ("BITS,BIT_DEGREE,CHECK_DEGREE", bj.gallager),
@@ -75,7 +76,7 @@ def parse_decoder(text: str) -> tuple[str, bj.Decoder]:
 
 
 def _configure(kind: Any, text: str, *arguments: Any) -> bj.Decoder:
-    known = [name for name in kind._names() if name not in ("decoder", "optimizer")]
+    known = [name for name in field_names(kind) if name not in ("decoder", "optimizer")]
     options: dict[str, Any] = {}
     for word in filter(None, text.partition(":")[2].split(",")):
         name, _, value = (part.strip() for part in word.partition("="))

@@ -140,7 +140,7 @@ def plot(
         save_plot(out, lambda ax: bj.plot_error_rates(points, ax, ml_bound=ml_bound))
     else:
         save_plot(
-            out, lambda ax: bj.plot_steps((p for p in points if p._setting.level == steps), ax)
+            out, lambda ax: bj.plot_steps((p for p in points if p.setting.level == steps), ax)
         )
     print(f"Wrote {out}")
 

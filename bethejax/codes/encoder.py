@@ -1,5 +1,8 @@
 """Systematic encoding."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -10,9 +13,10 @@ from jax.typing import ArrayLike
 
 from bethejax.arguments import binary_rows
 from bethejax.codes import gf2
-from bethejax.codes.code import Code, edge_checks
+from bethejax.codes.code import Code
 from bethejax.codes.triangular import triangulate
 from bethejax.pytree import Frozen, static
+from bethejax.sharding import batch_ranks, over_frames, vary_like
 
 
 class Encoder(Frozen):
@@ -64,15 +68,20 @@ class Encoder(Frozen):
 
     def encode(self, information: ArrayLike) -> Array:
         """Map (..., dimension) to codewords (..., num_bits), int8."""
-        return _encode(
-            self, binary_rows("information", information, self.dimension, "information bits")
-        )
+        rows = binary_rows("information", information, self.dimension, "information bits")
+        return self._over_frames(_encode, rows)
 
     def extract(self, codeword: ArrayLike) -> Array:
         """The information bits of (..., num_bits)."""
-        return jnp.asarray(binary_rows("codeword", codeword, self.num_bits, "bits"))[
-            ..., self.positions
-        ]
+        return self._over_frames(_extract, binary_rows("codeword", codeword, self.num_bits, "bits"))
+
+    def _over_frames(self, function: Callable[..., Array], rows: Array) -> Array:
+        return over_frames(function, (), (self, rows), lambda: [*batch_ranks(self), rows.ndim - 1])
+
+
+@jax.jit
+def _extract(encoder: Encoder, codeword: Array) -> Array:
+    return codeword[..., encoder.positions]
 
 
 @jax.jit
@@ -92,7 +101,9 @@ def _encode(encoder: Encoder, information: Array) -> Array:
         return total ^ (pair[0][:, None] & pair[1][None]), None
 
     mixed = jnp.zeros((len(encoder._dense_bits), num_frames), jnp.uint32)
-    mixed, _ = lax.scan(mix, mixed, (encoder._dense_masks.T, shifted.sum(1, dtype=jnp.uint32)))
+    mixed, _ = lax.scan(
+        mix, vary_like(mixed, bits), (encoder._dense_masks.T, shifted.sum(1, dtype=jnp.uint32))
+    )
     bits = bits.at[encoder._dense_bits].set(lax.population_count(mixed))
 
     # Sums are reduced modulo 2 at the end; overflow keeps their parity.
@@ -106,10 +117,10 @@ def _encode(encoder: Encoder, information: Array) -> Array:
 
 def random_codeword(code: Code, key: Array) -> Array:
     """A uniform codeword of a regular code that may be traced: random bits, with pivots mended."""
-    checks = jnp.asarray(edge_checks(code._check_groups))
+    checks = jnp.asarray(code.layout.edge_checks())
     guess = jax.random.bits(key, (code.num_bits,), jnp.uint32) & 1
-    unmet = jnp.zeros(code.num_checks, jnp.uint32).at[checks].add(guess[code._edge_bits]) & 1
+    unmet = jnp.zeros(code.num_checks, jnp.uint32).at[checks].add(guess[code.layout.edge_bits]) & 1
     matrix, pivots = gf2.eliminate(
-        gf2.pack(checks, code._edge_bits, code.num_checks, code.num_bits, unmet)
+        gf2.pack(checks, code.layout.edge_bits, code.num_checks, code.num_bits, unmet)
     )
     return (guess.at[pivots].add(matrix[-1], mode="drop") & 1).astype(jnp.int8)

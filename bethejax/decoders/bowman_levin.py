@@ -1,29 +1,26 @@
 """The Bowman-Levin decoder of Inoue, Komiya and Kabashima."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+import warnings
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from bethejax.bethe.energy import lagrangian
+from bethejax.bethe.energy import Energy
 from bethejax.bethe.spins import fisher
-from bethejax.codes.code import Code
-from bethejax.decoders import optimizers
-from bethejax.decoders.contract import Cap, Decoder, Number, at_step, cap_of, check_numbers
-from bethejax.errors import warn, whole_number
-from bethejax.kernels.graph import Fields, Graph, distance
-from bethejax.kernels.odds import Field, clip
+from bethejax.decoders.contract import Needs
+from bethejax.decoders.descent import Descent, GradientDecoder
+from bethejax.decoders.settings import Number, number
+from bethejax.kernels.fields import Fields
+from bethejax.kernels.graph import Graph
+from bethejax.kernels.odds import Field
 from bethejax.pytree import static
 
 
-class Descent(NamedTuple):
-    fields: Fields
-    optimizer: Any
-
-
-class BL(Decoder):
+class BL(GradientDecoder):
     """Natural-gradient descent on G over the bit fields, with the edge fields as slaves.
 
     inner, all edges at once:  h_μl ← h_l - u_μl
@@ -42,70 +39,48 @@ class BL(Decoder):
     BL(step_size=0.3, inner_steps=6, max_llr=12.0)
     """
 
-    step_size: Number = 0.3
-    inner_steps: int = static(default=6)
-    max_llr: Number = 12.0
+    step_size: Number = number(0.3, above=0, axes=1)
+    inner_steps: int = static(default=6, least=1)
+    max_llr: Number = number(12.0, above=0, most=jnp.inf)
     optimizer: optax.GradientTransformation | None = static(default=None)
     adaptive_cap: bool | None = static(default=None)
 
-    def __post_init__(self) -> None:
-        step_size, optimizer = optimizers.sort_out(self.step_size, self.optimizer)
-        inner_steps = whole_number("inner_steps", self.inner_steps)
-        vars(self).update(step_size=step_size, optimizer=optimizer, inner_steps=inner_steps)
-        check_numbers(self, max_llr=0, **({"step_size": 1} if optimizer is None else {}))
-
     def init(self, graph: Graph) -> Descent:
-        cap = graph._cap(self.max_llr)
-        h = clip(graph.theta, cap)
-        edge = graph.to_edges(clip(graph._bit_form(graph._prior), cap))
-        return Descent(Fields(h, edge), optimizers.init(self.optimizer, h))
+        if 2 in graph.check_degrees and not graph.is_soft:
+            warnings.warn(
+                "BL does not converge on hard checks of degree 2: its inner problem has no "
+                "solution unless both bits have the same mean. Use BP or CCCP, or merge the bits.",
+                stacklevel=2,
+            )
+        edge = graph.to_edges(graph.clip(graph.fast(graph.prior), self.max_llr))
+        return self.resume(graph, Fields(graph.clip(graph.theta, self.max_llr), edge))
 
     def step(self, graph: Graph, state: Descent, index: Array) -> Descent:
-        (h, edge), memory = state
-        cap = graph._cap(self.max_llr)
-        h_at_edges = graph.to_edges(graph._bit_form(h))
-
-        def inner(edge: Field, _: None) -> tuple[Field, None]:
-            return clip(h_at_edges - graph.check_fields(edge), cap), None
-
+        h, edge = state.fields
         # The edge fields carry over from the last outer step: restarted, few frames decode.
-        edge, _ = lax.scan(inner, edge, length=self.inner_steps, unroll=2)
+        edge = self.inner(graph, h, edge, self.inner_steps)
 
-        gradient = jax.grad(lambda h: lagrangian(graph, Fields(h, edge)).sum())(h)
-        natural = gradient / fisher(h)
+        def lagrangian(h: Array) -> Array:
+            return Energy().lagrangian(graph, Fields(h, edge))
 
-        if self.optimizer is None:
-            change = -at_step(self.step_size, graph, index) * natural
-        else:
-            value = lagrangian(graph, Fields(h, edge))
-            change, memory = optimizers.update(self.optimizer, natural, memory, h, value)
-        return Descent(Fields(clip(h + change, cap), edge), memory)
+        natural = jax.grad(lambda h: lagrangian(h).sum())(h) / fisher(h)
+        h, memory = self.descend(graph, state, index, natural, lagrangian)
+        return Descent(Fields(graph.clip(h, self.max_llr), edge), memory)
 
-    def fields(self, graph: Graph, state: Descent) -> Fields:
-        return state.fields
+    def inner(self, graph: Graph, h: Array, edge: Field, rounds: int) -> Field:
+        h_at_edges = graph.to_edges(graph.fast(h))
 
-    def _settled_step(self, graph: Graph, state: Descent, index: Array) -> Descent:
-        # An optimiser's memory and its decaying rate have no bearing on where G is stationary.
-        plain = self if self.optimizer is None else self._with(optimizer=None, step_size=0.1)
-        new = plain.step(graph, state, index)
-        return new._replace(optimizer=lax.stop_gradient(new.optimizer))
+        def one_round(edge: Field, _: None) -> tuple[Field, None]:
+            return graph.clip(h_at_edges - graph.check_fields(edge), self.max_llr), None
 
-    def _is_stationary(self, graph: Graph, state: Descent, tolerance: Array) -> Array:
-        # A tiny step size stalls anywhere, and an even number of rounds hides an inner 2-cycle.
-        probe = self._with(optimizer=None, step_size=0.1, inner_steps=1)
-        new = probe.step(graph, state, jnp.zeros(1, jnp.int32))
-        return distance(state.fields, new.fields) <= 100 * tolerance
+        return lax.scan(one_round, edge, length=rounds, unroll=2)[0]
 
-    def _cap(self) -> Cap:
-        return cap_of(self, 12.0)
+    def at_rest(self, graph: Graph, state: Descent, index: Array) -> Descent:
+        # An even number of rounds hides an inner 2-cycle, which half a round more does not.
+        h, edge = state.fields
+        edge = (edge + self.inner(graph, h, edge, 1)) / 2
+        return super().at_rest(graph, state._replace(fields=Fields(h, edge)), index)
 
-    def _odds_cap(self) -> Number:
-        return self.max_llr
-
-    def _check(self, code: Code, is_soft: bool) -> None:
-        if not is_soft and (count := dict(code._check_groups).get(2)):
-            warn(
-                f"BL does not converge on hard checks of degree 2, and this code has {count}: its "
-                "inner problem has no solution unless both bits have the same mean. "
-                "Use BP or CCCP, or merge the tied bits."
-            )
+    def needs(self) -> Needs:
+        adapts = self.max_llr == BL.max_llr if self.adaptive_cap is None else self.adaptive_cap
+        return Needs(odds=True, max_llr=self.max_llr, adaptive_cap=adapts)

@@ -1,23 +1,26 @@
 """Belief propagation and its usual variants."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
 
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from bethejax.codes.code import Code
-from bethejax.decoders.contract import Cap, Decoder, Number, at_step, cap_of, check_numbers
+from bethejax.decoders.contract import Decoder, Needs
+from bethejax.decoders.settings import Number, number
 from bethejax.errors import InputError
-from bethejax.kernels.check_rules import min_sum, sign, sum_product
-from bethejax.kernels.graph import Fields, Graph, distance
-from bethejax.kernels.layers import Layer, sweep_layers
-from bethejax.kernels.moves import stage
-from bethejax.kernels.odds import Field, as_field, clip, for_bits, is_negative
+from bethejax.kernels.check_rules import min_sum, sum_product
+from bethejax.kernels.fields import Decision, Fields
+from bethejax.kernels.graph import Graph
+from bethejax.kernels.layers import Layer
+from bethejax.kernels.odds import Field
 from bethejax.pytree import static
 
-_RULES = {"sum-product": sum_product, "min-sum": min_sum}
-_ADJUSTMENTS = ("offset", "weights", "damping")
+RULES = {"sum-product": sum_product, "min-sum": min_sum}
 
 
 class Messages(NamedTuple):
@@ -25,7 +28,7 @@ class Messages(NamedTuple):
     u: Field
 
 
-class BP(Decoder):
+class BP(Decoder[Messages]):
     """Belief propagation: h_l ← θ_l + Σ_μ u_μl, then h_μl ← h_l - u_μl.
 
     Args:
@@ -33,7 +36,8 @@ class BP(Decoder):
         damping: share of the previous u that is kept.
         weights: factor on u. With min-sum, a scalar gives normalised min-sum.
         offset: LLR taken off the size of u, before the weights.
-        rule: "sum-product" or "min-sum".
+        rule: "sum-product", "min-sum", or your own function or network from fields of shape
+            (slots, checks, frames) to messages: see `Graph.check_fields`.
         schedule: "flooding", or "layered" for one check after another.
         adaptive_cap: whether a frame that shows the cap to be too tight gets a wider one. By
             default it does if `max_llr` has its default value.
@@ -46,83 +50,71 @@ class BP(Decoder):
     [0, 0, 0, 0, 0, 0, 0]
     """
 
-    max_llr: Number = 15.0
-    damping: Number | None = None
-    weights: Number | None = None
-    offset: Number | None = None
-    rule: str = static(default="sum-product")
+    max_llr: Number = number(15.0, above=0, most=jnp.inf)
+    damping: Number | None = number(None, least=0, below=1, axes=2)
+    weights: Number | None = number(None, axes=2)
+    offset: Number | None = number(None, least=0, axes=2)
+    rule: str | Callable[..., Array] = "sum-product"
     schedule: str = static(default="flooding")
     adaptive_cap: bool | None = static(default=None)
 
     def __post_init__(self) -> None:
-        check_numbers(self, max_llr=0, damping=2, weights=2, offset=2)
-        if self.rule not in _RULES:
-            raise InputError(f"rule must be 'sum-product' or 'min-sum', not {self.rule!r}")
+        super().__post_init__()
+        if not callable(self.rule) and self.rule not in list(RULES):
+            raise InputError(
+                f"rule must be 'sum-product', 'min-sum' or a function, not {self.rule!r}"
+            )
         if self.schedule not in ("flooding", "layered"):
             raise InputError(f"schedule must be 'flooding' or 'layered', not {self.schedule!r}")
 
     def init(self, graph: Graph) -> Messages:
-        return Messages(graph._prior, graph._zero_edges())
+        return Messages(graph.prior, graph.zero_edges())
 
     def step(self, graph: Graph, state: Messages, index: Array) -> Messages:
         h, u = state
-        rule = _RULES[self.rule]
-        numbers = [at_step(getattr(self, name), graph, index) for name in _ADJUSTMENTS]
+        rule = self.rule if callable(self.rule) else RULES[self.rule]
+        numbers = jax.tree.map(
+            lambda x: graph.at_step(x, index), (self.offset, self.weights, self.damping)
+        )
+
+        def adjust(new: Field, old: Field, *numbers: Array | None) -> Field:
+            offset, weights, damping = numbers
+            if offset is not None:
+                sign = jnp.where(graph.plain(new) < 0, -1, 1)
+                new = sign * jnp.maximum(sign * new - offset / 2, 0)
+            if weights is not None:
+                new = weights * new
+            return new if damping is None else new + damping * (old - new)
 
         def update_layer(layer: Layer, h: Field, u: Field) -> tuple[Field, Field]:
-            edge = layer.masked(clip(h - u, graph._cap(self.max_llr)))
-            new = _adjust(stage(rule, edge, layer.parity), u, *layer.extras)
-            return for_bits(h + (new - u)), new
+            new = adjust(
+                layer.check_fields(graph.clip(h - u, self.max_llr), rule), u, *layer.extras
+            )
+            return h + (new - u), new
 
         if self.schedule == "layered":
-            layers = graph._wiring.layers
-            _, u = sweep_layers(update_layer, layers, graph._parity, h, u, extras=numbers)
+            _, u = graph.sweep_layers(update_layer, h, u, extras=numbers)
         else:
-            u = _adjust(graph.check_fields(self.fields(graph, state).edge, rule), u, *numbers)
-        return Messages(graph._add_at_bits(graph._prior, u), u)
+            u = adjust(graph.check_fields(self.fields(graph, state).edge, rule), u, *numbers)
+        return Messages(graph.posterior(u), u)
 
     def fields(self, graph: Graph, state: Messages) -> Fields:
         h, u = state
-        cap = graph._cap(self.max_llr)
-        return Fields(clip(as_field(h), cap), clip(graph.to_edges(graph._bit_form(h)) - u, cap))
+        edge = graph.clip(graph.to_edges(graph.fast(h)) - u, self.max_llr)
+        return Fields(graph.clip(graph.plain(h), self.max_llr), edge)
 
-    @property
-    def _is_layered(self) -> bool:  # type: ignore[override]
-        return self.schedule == "layered"
+    def resume(self, graph: Graph, fields: Fields[Array]) -> Messages:
+        return Messages(fields.bit, graph.to_edges(fields.bit) - fields.edge)
 
-    def _bits(self, graph: Graph, state: Messages) -> Array:
-        return is_negative(state.h)
+    def needs(self) -> Needs:
+        is_plain = all(x is None for x in (self.offset, self.weights, self.damping))
+        odds = is_plain and not callable(self.rule) and self.rule == "sum-product"
+        adapts = self.max_llr == BP.max_llr if self.adaptive_cap is None else self.adaptive_cap
+        return Needs(odds, self.schedule == "layered", self.max_llr, adapts)
 
-    def _is_stationary(self, graph: Graph, state: Messages, tolerance: Array) -> Array | bool:
-        if self.damping is None:
-            return True
-        # Heavy damping stalls anywhere.
-        last = jnp.full(1, np.iinfo(np.int32).max)
-        new = self._with(damping=None).step(graph, state, last)
-        return distance(self.fields(graph, state), self.fields(graph, new)) <= 100 * tolerance
+    def decide(self, graph: Graph, state: Messages) -> Decision:
+        return graph.decide(self.fields(graph, state), signs=state.h)  # which needs no logarithm
 
-    def _cap(self) -> Cap:
-        return cap_of(self, 15.0)
-
-    def _odds_cap(self) -> Number | None:
-        is_plain = all(getattr(self, name) is None for name in _ADJUSTMENTS)
-        return self.max_llr if is_plain and self.rule == "sum-product" else None
-
-    def _uses_edge_order(self) -> bool:
-        return any(np.ndim(getattr(self, name)) == 2 for name in _ADJUSTMENTS)
-
-    def _check(self, code: Code, is_soft: bool) -> None:
-        for name in _ADJUSTMENTS:
-            shape = np.shape(getattr(self, name))
-            if len(shape) > 1 and shape[1:] not in ((1,), (code.num_edges,)):
-                raise InputError(f"{name} has shape {shape}; the code has {code.num_edges} edges")
-
-
-def _adjust(u: Field, previous: Field, offset: Any, weights: Any, damping: Any) -> Field:
-    if offset is not None:
-        u = sign(u) * jnp.maximum(sign(u) * u - offset / 2, 0)
-    if weights is not None:
-        u = weights * u
-    if damping is not None:
-        u = u + damping * (previous - u)
-    return u
+    def at_rest(self, graph: Graph, state: Messages, index: Array) -> Messages:
+        damping = None if self.damping is None else jnp.minimum(self.damping, 0.99)
+        return dataclasses.replace(self, damping=damping).step(graph, state, index)

@@ -1,18 +1,20 @@
 """The concave-convex procedure."""
 
-import functools
+from __future__ import annotations
 
+import jax.numpy as jnp
 from jax import Array
 
-from bethejax.decoders.contract import Cap, Decoder, Number, cap_of, check_numbers
-from bethejax.errors import whole_number
-from bethejax.kernels.graph import Fields, Graph
-from bethejax.kernels.layers import Layer, slot_by_slot, sweep_layers
-from bethejax.kernels.odds import Field, as_field, clip, for_bits
+from bethejax.decoders.contract import Decoder, Needs
+from bethejax.decoders.settings import Number, number
+from bethejax.kernels.fields import Fields
+from bethejax.kernels.graph import Graph
+from bethejax.kernels.layers import Layer
+from bethejax.kernels.odds import Field
 from bethejax.pytree import static
 
 
-class CCCP(Decoder):
+class CCCP(Decoder[Fields]):
     """Yuille's double loop: minimise a convex bound on F, then move the bound.
 
     inner, one edge after another:  h_μl ← ½ [θ_l + Σ_{ν≠μ} (h_l - h_νl) + h_l - u_μl]
@@ -25,40 +27,29 @@ class CCCP(Decoder):
             default it does if `max_llr` has its default value.
     """
 
-    inner_steps: int = static(default=6)
-    max_llr: Number = 15.0
+    inner_steps: int = static(default=6, least=1)
+    max_llr: Number = number(15.0, above=0, most=jnp.inf)
     adaptive_cap: bool | None = static(default=None)
 
-    _is_layered = True
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "inner_steps", whole_number("inner_steps", self.inner_steps))
-        check_numbers(self, max_llr=0)
-
     def init(self, graph: Graph) -> Fields:
-        cap = graph._cap(self.max_llr)
-        return Fields(clip(graph.theta, cap), graph.to_edges(clip(graph._prior, cap)))
+        return Fields(graph.clip(graph.theta, self.max_llr), super().init(graph).edge)
 
     def step(self, graph: Graph, state: Fields, index: Array) -> Fields:
         h, edge = state
-        cap = graph._cap(self.max_llr)
         # Keep the outer rule's right side as a running total. The inner bracket is that total
         # plus h_μl - u_μl.
-        total = graph._bit_form(graph.theta + graph.bit_degrees * h - graph.sum_at_bits(edge))
+        total = graph.fast(graph.theta + graph.bit_degrees * h - graph.sum_at_bits(edge))
 
         def update_edge(total: Field, edge: Field, u: Field) -> Field:
-            return clip((total + (edge - u)) / 2, cap)
+            return graph.clip((total + (edge - u)) / 2, self.max_llr)
 
         def update_layer(layer: Layer, total: Field, edge: Field) -> tuple[Field, Field]:
-            new = slot_by_slot(update_edge, layer, total, edge)
-            return for_bits(total + (edge - new)), new
+            new = layer.slot_by_slot(update_edge, total, edge)
+            return total + (edge - new), new
 
-        sweep = functools.partial(sweep_layers, update_layer, graph._wiring.layers, graph._parity)
-        total, edge = sweep(total, edge, self.inner_steps)
-        return Fields(clip(as_field(total), cap), edge)
+        total, edge = graph.sweep_layers(update_layer, total, edge, self.inner_steps)
+        return Fields(graph.clip(graph.plain(total), self.max_llr), edge)
 
-    def _cap(self) -> Cap:
-        return cap_of(self, 15.0)
-
-    def _odds_cap(self) -> Number:
-        return self.max_llr
+    def needs(self) -> Needs:
+        adapts = self.max_llr == CCCP.max_llr if self.adaptive_cap is None else self.adaptive_cap
+        return Needs(odds=True, layers=True, max_llr=self.max_llr, adaptive_cap=adapts)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.kernels.graph import Graph
+from bethejax.kernels.nodes import any_in_checks
 from bethejax.kernels.odds import CERTAIN, Field, clip
 
 # Odds resolve an LLR to about 1e-7, which is too coarse for a frame with none above this.
@@ -31,13 +32,13 @@ def _sizes(field: Array) -> Array:
 def largest_llr(graph: Graph) -> Array:
     """The largest finite LLR of a bit or a soft check."""
     largest = _sizes(graph.theta).max(0)
-    return largest if graph._parity is None else jnp.maximum(largest, _sizes(graph._parity).max(0))
+    return largest if graph.parity is None else jnp.maximum(largest, _sizes(graph.parity).max(0))
 
 
 def total_llr(graph: Graph) -> Array:
     """The sum of the sizes of all finite LLRs."""
     total = _sizes(graph.theta).sum(0)
-    return total if graph._parity is None else total + _sizes(graph._parity).sum(0)
+    return total if graph.parity is None else total + _sizes(graph.parity).sum(0)
 
 
 def wide_cap(graph: Graph) -> Array:
@@ -52,9 +53,9 @@ def doubtful_size(cap: Any) -> Array:
 
 def must_overrule(graph: Graph, size: Any) -> Array:
     """Whether the channel's decisions violate a check whose LLRs all reach `size`."""
-    is_weak = graph._any_in_checks(2 * jnp.abs(graph.theta) < size)
-    if graph._parity is not None:
-        is_weak |= 2 * jnp.abs(graph._parity) < size
+    is_weak = any_in_checks(graph.layout, 2 * jnp.abs(graph.theta) < size)
+    if graph.parity is not None:
+        is_weak |= 2 * jnp.abs(graph.parity) < size
     return (_violated(graph, graph.theta < 0) & ~is_weak).any(0)
 
 
@@ -66,17 +67,17 @@ def holds_out(graph: Graph, cap: Any) -> Array:
 
     def step(_: Array, edge: Field) -> Field:
         u = graph.check_fields(edge)
-        return clip(graph.to_edges(graph._add_at_bits(graph._prior, u)) - u, _PROBE_CAP)
+        return clip(graph.to_edges(graph.posterior(u)) - u, _PROBE_CAP)
 
-    edge = graph.to_edges(clip(graph._prior, _PROBE_CAP))
+    edge = graph.to_edges(clip(graph.prior, _PROBE_CAP))
     u = graph.check_fields(lax.fori_loop(0, _PROBE_STEPS, step, edge))
     objection = -2 * jnp.sign(graph.theta) * graph.sum_at_bits(u)
     return ((_sizes(graph.theta) >= cap) & (objection >= 0.75 * cap)).any(0)
 
 
 def _violated(graph: Graph, bits: Array) -> Array:
-    odd = graph._odd_checks(bits)
-    return odd if graph._parity is None else odd ^ (graph._parity < 0)
+    odd = graph.odd_checks(bits)
+    return odd if graph.parity is None else odd ^ (graph.parity < 0)
 
 
 def is_improved(
@@ -95,11 +96,9 @@ def is_improved(
 def _overruled(graph: Graph, bits: Array) -> Array:
     """The size of each LLR that `bits` go against, the soft checks' after the bits'."""
     sizes = jnp.where(bits != (graph.theta < 0), 2 * jnp.abs(graph.theta), 0)
-    if graph._parity is None or not graph._is_soft:
+    if graph.parity is None or not graph.is_soft:
         return sizes
-    return jnp.concatenate(
-        [sizes, jnp.where(_violated(graph, bits), 2 * jnp.abs(graph._parity), 0)]
-    )
+    return jnp.concatenate([sizes, jnp.where(_violated(graph, bits), 2 * jnp.abs(graph.parity), 0)])
 
 
 def advice(enough: float) -> str:

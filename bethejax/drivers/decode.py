@@ -1,11 +1,15 @@
 """Decode with early stopping."""
 
+from __future__ import annotations
+
 import concurrent.futures
 import functools
 import math
+from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from bethejax.codes.code import Code
@@ -19,7 +23,8 @@ from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.drivers.transformed import transformable
 from bethejax.errors import whole_number
 from bethejax.kernels import moves
-from bethejax.pytree import is_traced
+from bethejax.kernels.fields import Fields
+from bethejax.pytree import is_key, is_traced, replace
 
 # Threads pay once each has this many edges to decode.
 _EDGES_FOR_A_THREAD = 2**19
@@ -33,6 +38,8 @@ def decode(
     *,
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
+    start: Fields[Array] | None = None,
+    data: Any = None,
     tiling: Tiling | None = None,
 ) -> Decoded:
     """Run each frame until its first codeword, or for `max_steps`. For gradients use `unroll`.
@@ -45,6 +52,9 @@ def decode(
         syndrome: look for H @ bits = syndrome; shape (..., num_checks).
         check_llr: make the checks soft. The LLR that each has its wanted parity, shape
             (..., num_checks); inf is a hard check.
+        start: fields to start from, such as those of `unroll` or `fixed_point` on other LLRs.
+            The decoder's count of steps starts again.
+        data: side information for the decoder: a pytree whose arrays start with the batch shape.
         tiling: overrides for tile size and threads.
 
     Under `jit`, a frame with a NaN comes back with NaN LLRs and `is_codeword` false. Where a fixed
@@ -54,17 +64,17 @@ def decode(
     >>> result.bits.tolist(), bool(result.is_codeword)
     ([0, 0, 0, 0, 0, 0, 0], True)
     """
-    batch = batches.make_batch(code, llr, syndrome, check_llr)
-    is_soft = batch.check_llr is not None
-    batch = batch._with(code=batches.check_decoder(decoder, batch.code, is_soft))
+    batch = batches.make_batch(code, llr, syndrome, check_llr, start, data)
+    batch = replace(batch, code=batches.check_decoder(decoder, batch.code))
     if not is_traced(max_steps):
         max_steps = whole_number("max_steps", np.asarray(max_steps).item())
-    use_odds = batches.odds_suffice(decoder, batch.code, batch.llr.dtype, is_soft)
+    use_odds = batches.odds_suffice(decoder, batch.code, batch.llr.dtype, batch.is_soft)
     if is_traced((decoder, batch, max_steps)):
         return transformable(use_odds, tiling)(decoder, batch, max_steps)
 
     result = _run_in_threads(use_odds, tiling, decoder, batch, max_steps)
-    doubts.warn_of_cap(decoder, result.is_capped, lambda: doubts.enough_cap(batch))
+    if decoder.needs().adaptive_cap is not True:
+        doubts.warn_of_cap(decoder, result.is_capped, lambda: doubts.enough_cap(batch))
     return result
 
 
@@ -78,11 +88,17 @@ def _run_in_threads(
     plan = make_plan(tiling, batch.code.num_edges)
     threads = min(plan.threads, shares, num_frames // plan.lanes)
     # Under a caller's `jit` even concrete arguments are staged, and that only this thread can do.
-    if threads < 2 or is_traced(jax.device_put(0)):
+    is_placed = any(
+        getattr(x, "committed", False) and x.devices() != {jax.devices()[0]}
+        for x in jax.tree.leaves(batch)
+    )
+    if threads < 2 or is_placed or is_traced(jax.device_put(0)):
         return run(decoder, batch, max_steps)
 
     size = -(-num_frames // threads)
-    flat, is_x64 = doubts.on_host(batch.flat()), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    flat, is_x64 = batch.flat(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    flat = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), flat)
 
     def run_share(start: int) -> Decoded:
         with jax.enable_x64(is_x64):

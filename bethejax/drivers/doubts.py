@@ -14,12 +14,13 @@ from jax import Array, lax
 
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import caps, graphs
-from bethejax.drivers.batch import Batch, can_use_odds
+from bethejax.drivers.batch import Batch, can_use_odds, cap_of, spread, without_layers
 from bethejax.errors import CapWarning, warn
 from bethejax.kernels import moves
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import CERTAIN
-from bethejax.pytree import is_traced
+from bethejax.pytree import is_traced, replace
+from bethejax.sharding import vary_like
 
 Tree = TypeVar("Tree")
 _LANES = 32
@@ -37,7 +38,7 @@ class Look(NamedTuple):
 def if_any(flags: Any, then: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`then()` if a flag is set."""
     if isinstance(flags, jax.core.Tracer):
-        return lax.cond(flags.any(), then, lambda: otherwise)
+        return lax.cond(flags.any(), then, lambda: vary_like(otherwise, flags))
     return then() if np.count_nonzero(flags) else otherwise
 
 
@@ -48,8 +49,7 @@ def on_host(tree: Tree) -> Tree:
 
 def first_look(batch: Batch, cap: Any) -> Look:
     """The tests that need no decoding. The batch may have any shape; the flags are flat."""
-    llr, groups = batch.llr, batch.code._check_groups
-    degree = next((degree for degree, _ in groups if degree), 1)
+    llr, degree = batch.llr, next(filter(None, batch.code.layout.check_degrees), 1)
     if is_traced((llr, cap)) or llr.size > SMALL:
         flags = on_host(_glance_on_device(llr, cap, degree))
     else:
@@ -73,7 +73,13 @@ def _confirm(test: Callable[..., Array], flags: Any, batch: Batch, cap: Any, *mo
 
     def run() -> Array:
         # The same compiled tests serve all decoders.
-        bare = batch._with(code=batch.code._with(_layers=None), stamp="")
+        bare = replace(
+            batch.flat() if batch.start is not None else batch,
+            code=without_layers(batch.code),
+            start=None,
+            data=None,
+            stamp="",
+        )
         bare, size = lax.stop_gradient((bare, jnp.asarray(cap, batch.llr.dtype)))
         return on_host(test(bare, flags, size, *more))
 
@@ -123,7 +129,7 @@ def _for_wanted(
 
     def one_tile(index: Array, passed: Array) -> Array:
         frames = lax.dynamic_slice_in_dim(order, index * lanes, lanes)
-        rows = graphs.to_rows(batch.take(frames), graphs.Needs(odds=use_odds))
+        rows = graphs.to_rows(batch.take(frames), graphs.Form(odds=use_odds))
         return passed.at[frames].set(test(graphs.frames_last(rows)))
 
     return lax.fori_loop(0, -(-count // lanes), one_tile, is_wanted) & is_wanted
@@ -135,16 +141,20 @@ def wanted_first(is_wanted: Any) -> tuple[Any, Any]:
     return order.astype(np.int32), is_wanted.sum(dtype=np.int32)
 
 
-@jax.jit
 def enough_cap(batch: Batch) -> Array:
     """The wide cap of each frame."""
+    return spread(_enough_cap, (), None, batch)
+
+
+@jax.jit
+def _enough_cap(_: None, batch: Batch) -> Array:
     return caps.wide_cap(graphs.frames_last(graphs.to_rows(batch.flat()))).reshape(batch.shape)
 
 
 def warn_of_cap(decoder: Decoder, is_capped: Array, enough: Callable[[], Array]) -> None:
     """Warn once for a batch, unless JAX hides its values. `enough` gives a cap for each frame."""
-    cap = decoder._core()._cap()
-    if cap is None or cap.is_adaptive is True or is_traced(is_capped):
+    cap = cap_of(decoder)
+    if cap is None or is_traced(is_capped):
         return
     if not (flags := np.asarray(is_capped)).any():
         return

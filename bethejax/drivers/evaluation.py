@@ -1,24 +1,26 @@
 """F and G for the user's arrays."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bethejax.arguments import real_rows
-from bethejax.bethe import energy
+from bethejax.bethe.energy import Energy
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.drivers import batch as batches
 from bethejax.drivers import graphs
 from bethejax.drivers.batch import Batch
 from bethejax.errors import InputError
-from bethejax.kernels.graph import Fields, Graph
-from bethejax.kernels.odds import clip
+from bethejax.kernels.fields import Fields
+from bethejax.pytree import replace
 
 
 def free_energy(
@@ -39,7 +41,7 @@ def free_energy(
     >>> round(float(jnp.exp(-bj.free_energy(code, jnp.zeros(3), flat))))  # the codewords
     4
     """
-    return evaluate(energy.free_energy, *problem(code, llr, fields, syndrome, check_llr))
+    return evaluate(Energy.free_energy, Energy(), *problem(code, llr, fields, syndrome, check_llr))
 
 
 def lagrangian(
@@ -54,7 +56,7 @@ def lagrangian(
 
     A fixed point is a saddle of G, which is concave in the edge fields and has no lower bound.
     """
-    return evaluate(energy.lagrangian, *problem(code, llr, fields, syndrome, check_llr))
+    return evaluate(Energy.lagrangian, Energy(), *problem(code, llr, fields, syndrome, check_llr))
 
 
 def problem(
@@ -66,33 +68,24 @@ def problem(
     return batches.make_batch(code, llr, syndrome, check_llr), fields
 
 
-def evaluate(function: Callable[[Graph, Fields], Array], batch: Batch, fields: Fields) -> Array:
-    """Check `fields`, and apply a function of a tile to every frame."""
-    return _evaluate(function, batch, check_fields(batch, fields))
-
-
-def check_fields(batch: Batch, fields: Any) -> Fields:
-    """`fields` as arrays that fit the batch."""
-    if not isinstance(fields, Fields):
-        raise InputError(f"fields must be Fields(bit, edge), not {type(fields).__name__}")
-    bit = real_rows("fields.bit", fields.bit, batch.code.num_bits, "bits")
-    edge = real_rows("fields.edge", fields.edge, batch.code.num_edges, "edges")
-    shapes = batch.shape, bit.shape[:-1], edge.shape[:-1]
+def evaluate(function: Callable[..., Array], model: Any, batch: Batch, fields: Fields) -> Array:
+    """Check `fields`, and apply `function(model, graph, fields)` to every frame."""
+    fields = batches.check_fields(batch.code, fields, "fields")
     try:
-        np.broadcast_shapes(*shapes)
+        np.broadcast_shapes(*(shapes := (batch.shape, fields.bit.shape[:-1])))
     except ValueError:
         raise InputError(f"the batch shapes of llr and fields do not broadcast: {shapes}") from None
-    return Fields(bit, edge)
+    return batches.spread(_evaluate, (function,), model, batch, fields)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _evaluate(function: Callable[[Graph, Fields], Array], batch: Batch, fields: Fields) -> Array:
+def _evaluate(function: Callable[..., Array], model: Any, batch: Batch, fields: Fields) -> Array:
     shape = np.broadcast_shapes(batch.shape, fields.bit.shape[:-1], fields.edge.shape[:-1])
     dtype = np.result_type(batch.llr.dtype, fields.bit.dtype, fields.edge.dtype)
     check_llr = None if batch.check_llr is None else batch.check_llr.astype(dtype)
-    batch = batch._with(llr=batch.llr.astype(dtype), check_llr=check_llr).flat(shape)
-    bit, edge = (clip(batches.flatten(x, shape, x.ndim - 1).astype(dtype), np.inf) for x in fields)
-    code = batch.code
-    fields = Fields(graphs.sort(bit, code._bit_order), graphs.sort(edge, graphs.edge_order(code)))
-    values = graphs.map_tiles(function, max(len(bit), 1), graphs.to_rows(batch), fields)
-    return batches.unflatten(batches.blank_invalid(values, batch.is_valid()), shape)
+    batch = replace(batch, llr=batch.llr.astype(dtype), check_llr=check_llr).flat(shape)
+    fields = batches.flatten(Fields(*(x.astype(dtype) for x in fields)), shape, fields.bit.ndim - 1)
+    is_valid = batch.is_valid(fields.bit) & ~jnp.isnan(fields.edge).any(-1)
+    rows = graphs.to_rows(batch), graphs.sort_fields(fields, batch.code)
+    values = graphs.map_tiles(functools.partial(function, model), max(len(is_valid), 1), *rows)
+    return batches.unflatten(batches.blank_invalid(values, is_valid), shape)

@@ -1,5 +1,7 @@
 """Exact decoding by enumeration: the oracle for small codes."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
@@ -10,14 +12,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bethejax.codes import gf2
-from bethejax.codes.code import Code, edge_checks
+from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
+from bethejax.codes.layout import Layout
 from bethejax.drivers import batch as batches
 from bethejax.drivers import graphs
 from bethejax.drivers.batch import Batch
 from bethejax.errors import InputError
 from bethejax.kernels.odds import CERTAIN
 from bethejax.pytree import Frozen, is_traced
+from bethejax.sharding import vary_like
 
 MAX_FREE_BITS = 24
 _BLOCK_BITS = 10
@@ -65,20 +69,20 @@ def exact(
             f"and the limit is 2**{MAX_FREE_BITS}"
         )
     gf2.check_dense_size("exact", code.num_checks, code.num_bits)
-    return _exact(batch, free_bits, is_plain)
+    return batches.spread(_exact, (free_bits, is_plain), None, batch)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _exact(batch: Batch, free_bits: int, is_plain: bool) -> Exact:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _exact(free_bits: int, is_plain: bool, _: None, batch: Batch) -> Exact:
     shape, batch = batch.shape, batch.flat()
     graph = graphs.to_rows(batch)
     code = batch.code
-    checks = jnp.asarray(edge_checks(code._check_groups))
-    parity = graph._parity
+    parity = graph.parity
     if parity is None:
         parity = jnp.full((len(graph.theta), code.num_checks), CERTAIN, graph.theta.dtype)
 
-    def one_frame(bits: Array, theta: Array, parity: Array) -> Exact:
+    def one_frame(layout: Layout, theta: Array, parity: Array) -> Exact:
+        bits, checks = layout.edge_bits, jnp.asarray(layout.edge_checks())
         matrix = jnp.zeros((len(theta), len(parity)), theta.dtype).at[bits, checks].set(1)
         if is_plain:
             origin, basis = _solutions(checks, bits, parity < 0, len(theta), free_bits)
@@ -87,21 +91,21 @@ def _exact(batch: Batch, free_bits: int, is_plain: bool) -> Exact:
         return _enumerate(origin, basis, matrix, theta, parity)
 
     @jax.checkpoint
-    def of_row(row: tuple[Array | None, Array, Array]) -> Exact:
-        return one_frame(code._edge_bits if row[0] is None else row[0], *row[1:])
+    def of_row(row: tuple[Layout | None, Array, Array]) -> Exact:
+        return one_frame(code.layout if row[0] is None else row[0], *row[1:])
 
     values = max(2 ** min(free_bits, _BLOCK_BITS), code.num_checks) * (
         code.num_bits + code.num_checks
     )
-    rows = None if batch.has_one_code else code._edge_bits, graph.theta, parity
+    rows = None if batch.has_one_code else code.layout, graph.theta, parity
     if len(parity) * values <= _VALUES_AT_ONCE:
         result = jax.vmap(of_row)(rows)
     else:
         result = lax.map(of_row, rows, batch_size=max(_VALUES_AT_ONCE // values, 1))
     is_infinite = jnp.isinf(batch.llr).any(-1) & (result.log_partition > CERTAIN / 2)
     result = Exact(
-        graphs.unsort(result.llr, code._bit_order),
-        graphs.unsort(result.codeword, code._bit_order),
+        graphs.unsort(result.llr, code.layout.bit_order),
+        graphs.unsort(result.codeword, code.layout.bit_order),
         jnp.where(is_infinite, jnp.inf, result.log_partition),
     )
     return batches.unflatten(batches.blank_invalid(result, batch.is_valid()), shape)
@@ -151,7 +155,7 @@ def _enumerate(origin: Array, basis: Array, matrix: Array, theta: Array, parity:
 
     start = jnp.full((2, len(theta)), never, dtype), origin, jnp.asarray(never, dtype)
     blocks = jnp.arange(2 ** (len(basis) - low), dtype=jnp.int32)
-    ((zero, one), best, best_weight), _ = lax.scan(add_block, start, blocks)
+    ((zero, one), best, best_weight), _ = lax.scan(add_block, vary_like(start, theta), blocks)
     top = sum(jnp.where(field < 0, -field, field).sum() for field in (theta, soft))
     llr = jnp.where(
         jnp.abs(zero - one) < -never / 2, zero - one, jnp.where(zero > one, np.inf, -np.inf)

@@ -1,6 +1,9 @@
 """Run to a fixed point, and differentiate it implicitly."""
 
+from __future__ import annotations
+
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +15,14 @@ from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
-from bethejax.drivers import doubts, graphs, implicit
+from bethejax.drivers import doubts, graphs, implicit, states
 from bethejax.drivers.batch import Batch
 from bethejax.drivers.settling import settle
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.errors import InputError, whole_number
-from bethejax.kernels.graph import Fields, Graph
-from bethejax.pytree import Frozen, is_traced
+from bethejax.kernels.fields import Fields
+from bethejax.kernels.graph import Graph
+from bethejax.pytree import Frozen, is_traced, replace
 
 
 class FixedPoint(Frozen):
@@ -53,6 +57,8 @@ def fixed_point(
     tolerance: float | None = None,
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
+    start: Fields[Array] | None = None,
+    data: Any = None,
     tiling: Tiling | None = None,
 ) -> FixedPoint:
     """Step until every field h is within `tolerance` (1 + |h|) of rest. Codewords do not stop it.
@@ -66,44 +72,42 @@ def fixed_point(
     >>> point.llr.round(4).tolist(), bool(point.converged)
     ([3.0, 3.0], True)
     """
-    batch = batches.make_batch(code, llr, syndrome, check_llr)
-    batch = batch._with(
-        code=batches.check_decoder(decoder, batch.code, batch.check_llr is not None)
-    )
+    batch = batches.make_batch(code, llr, syndrome, check_llr, start, data)
+    batch = replace(batch, code=batches.check_decoder(decoder, batch.code))
     if tolerance is None:
         tolerance = 1e-12 if batch.llr.dtype == np.float64 else 1e-5
     if not is_traced(tolerance) and not tolerance > 0:
         raise InputError(f"tolerance must be positive, not {tolerance!r}")
     limit = whole_number("max_steps", max_steps)
-    point, enough = _fixed_point(decoder._core(), batch, tolerance, limit, tiling)
+    point, enough = batches.spread(_fixed_point, (limit, tiling), (decoder, tolerance), batch)
     doubts.warn_of_cap(decoder, point.is_capped, lambda: enough)
     return point
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _fixed_point(
-    decoder: Decoder, batch: Batch, tolerance: Array, max_steps: int, tiling: Tiling | None
+    max_steps: int, tiling: Tiling | None, shared: tuple[Decoder, Array], batch: Batch
 ) -> tuple[FixedPoint, Array]:
-    shape, batch = batch.shape, batch.flat()
+    (decoder, tolerance), shape, batch = shared, batch.shape, batch.flat()
     decoder = batches.cast(decoder, batch.llr.dtype)
     tolerance = jnp.asarray(tolerance, batch.llr.dtype)
 
     def one_tile(graph: Graph) -> tuple[FixedPoint, Array]:
         end = settle(*lax.stop_gradient((decoder, graph, tolerance)), max_steps)
-        graph = graph._with(_least_cap=end.least_cap)
+        graph = replace(graph, least_cap=end.least_cap)
         state = implicit.as_solution(
             max_steps, decoder, graph, end.state, end.converged, end.steps, tolerance
         )
-        fields = graphs.plain_fields(decoder, graph, state)
+        fields = states.plain_fields(decoder, graph, state)
         return FixedPoint(fields.bit, fields, end.converged, end.steps, end.is_capped), end.enough
 
     lanes = make_plan(tiling, batch.code.num_edges).lanes
     point, enough = graphs.map_tiles(
-        one_tile, lanes, graphs.to_rows(batch, graphs.needs_of(decoder))
+        one_tile, lanes, graphs.to_rows(batch, graphs.form_for(decoder))
     )
     converged = point.converged & batch.is_valid()
     fields = implicit.with_nan_derivatives(
         converged, graphs.unsort_fields(point.fields, batch.code)
     )
-    point = point._with(llr=2 * fields.bit, fields=fields, converged=converged)
+    point = replace(point, llr=2 * fields.bit, fields=fields, converged=converged)
     return batches.unflatten((batches.blank_invalid(point, batch.is_valid()), enough), shape)

@@ -1,65 +1,97 @@
 """Between the user's arrays (frames first, the user's order) and tiles (frames last, sorted)."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from bethejax.codes.code import Code, node_degrees
+from bethejax.codes.code import Code
+from bethejax.codes.constructions.spin_models import SpinModel
+from bethejax.codes.layout import Layout, node_degrees
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers.batch import Batch, finite_field
-from bethejax.kernels.graph import Fields, Graph, Wiring
-from bethejax.kernels.layers import lay_out
-from bethejax.kernels.odds import CERTAIN, as_field, prior_odds
-from bethejax.pytree import with_leaves
+from bethejax.drivers.batch import Batch, finite_field, make_batch
+from bethejax.errors import whole_number
+from bethejax.kernels.fields import Fields
+from bethejax.kernels.graph import Graph
+from bethejax.kernels.layers import Layers, tabulate
+from bethejax.kernels.odds import CERTAIN, prior_odds
+from bethejax.pytree import replace, with_leaves
+from bethejax.sharding import vary_like
 
 Tree = TypeVar("Tree")
 
 
-class Needs(NamedTuple):
-    """What a `Graph` must carry for a decoder."""
+class Form(NamedTuple):
+    """What a `Graph` carries beyond the plain fields."""
 
     odds: bool = False
     layers: bool = False
-    edge_order: bool = False
 
 
-def needs_of(decoder: Decoder, use_odds: bool = False) -> Needs:
-    return Needs(use_odds, decoder._core()._is_layered, decoder._core()._uses_edge_order())
+def form_for(decoder: Decoder, use_odds: bool = False) -> Form:
+    return Form(use_odds, bool(decoder.needs().layers))
 
 
-def to_rows(batch: Batch, needs: Needs = Needs()) -> Graph:  # noqa: B008
-    """A flat batch as a `Graph` with frames first. A shared wiring has a first axis of 1."""
-    code = batch.code
-    theta = sort(finite_field(batch.llr), code._bit_order)
+def make_graph(
+    code: Code | SpinModel,
+    llr: ArrayLike | None = None,
+    *,
+    syndrome: ArrayLike | None = None,
+    check_llr: ArrayLike | None = None,
+    data: Any = None,
+    max_steps: int = 2**31 - 1,
+) -> Graph:
+    """A `Graph` on plain fields, to call a decoder's methods by hand. The arguments are `decode`'s.
+
+    All batch axes become one axis of frames.
+
+    >>> graph, decoder = bj.make_graph(bj.hamming(3), jnp.array([3.0, -1, 3, 3, 3, 3, 3])), bj.BP()
+    >>> state = decoder.step(graph, decoder.init(graph), jnp.array([0]))
+    >>> graph.unsort_bits(decoder.decide(graph, state).bits).T.astype(int).tolist()
+    [[0, 0, 0, 0, 0, 0, 0]]
+    """
+    batch = make_batch(code, llr, syndrome, check_llr, data=data)
+    return _make_graph(batch, whole_number("max_steps", max_steps))
+
+
+@jax.jit
+def _make_graph(batch: Batch, max_steps: Array) -> Graph:
+    return replace(frames_last(to_rows(batch.flat(), Form(layers=True))), max_steps=max_steps)
+
+
+def to_rows(batch: Batch, form: Form = Form()) -> Graph:  # noqa: B008
+    """A flat batch as a `Graph` with frames first. A shared layout has a first axis of 1."""
+    code, layout = batch.code, batch.code.layout
+    theta = sort(finite_field(batch.llr), layout.bit_order)
     parity = None if batch.check_llr is None else finite_field(batch.check_llr)
     if batch.syndrome is not None:
         strength = jnp.asarray(CERTAIN, theta.dtype) if parity is None else parity
         parity = jnp.where(batch.syndrome != 0, -strength, strength)
 
-    def wire(code: Code) -> Wiring:
-        return Wiring(
-            code._bit_groups,
-            code._check_groups,
-            code._edge_bits,
-            code._bit_edges,
-            edge_order(code) if needs.edge_order else None,
-            lay_out(code) if needs.layers and code.num_edges else None,
-        )
+    def wire(code: Code) -> tuple[Layout, Layers | None]:
+        layers = tabulate(code) if form.layers and code.num_edges else None
+        return replace(code.layout, layers=None), layers
 
+    if batch.has_one_code:
+        wiring = jax.tree.map(lambda leaf: leaf[None], wire(code))
+    else:
+        wiring = jax.vmap(wire)(code)
     return Graph(
-        theta,
-        jax.tree.map(lambda leaf: leaf[None], wire(code))
-        if batch.has_one_code
-        else jax.vmap(wire)(code),
-        None if parity is None else sort(parity, code._check_order),
-        prior_odds(theta, node_degrees(code._bit_groups)[None]) if needs.odds else None,
-        needs.odds,
-        batch.check_llr is not None,
+        theta=theta,
+        parity=None if parity is None else sort(parity, layout.check_order),
+        is_soft=batch.is_soft,
+        data=batch.data,
+        layout=wiring[0],
+        layers=wiring[1],
+        uses_odds=form.odds,
+        theta_odds=prior_odds(theta, node_degrees(layout.bit_groups)[None]) if form.odds else None,
+        start=None if batch.start is None else sort_fields(batch.start, code),
     )
 
 
@@ -77,14 +109,15 @@ def map_tiles(function: Callable[..., Tree], lanes: int, *rows: Any) -> Tree:
     num_frames = len(leaves[0])
     if num_frames == 0:
         one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[1:]), leaf.dtype), rows)
+        one = vary_like(one, rows)
         return jax.tree.map(lambda leaf: leaf[:0], map_tiles(function, lanes, *one))
     if num_frames <= lanes:
         return frames_first(function(*frames_last(rows)))
     num_tiles = -(-num_frames // lanes)
 
     def cut(leaf: Array) -> Array:
-        padding = [(0, num_tiles * lanes - num_frames)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, mode="edge").reshape(num_tiles, lanes, *leaf.shape[1:])
+        padding = jnp.broadcast_to(leaf[-1:], (num_tiles * lanes - num_frames, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, padding]).reshape(num_tiles, lanes, *leaf.shape[1:])
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # reverse mode holds one tile at a time
     def one_tile(own: dict[int, Array]) -> Tree:
@@ -94,14 +127,6 @@ def map_tiles(function: Callable[..., Tree], lanes: int, *rows: Any) -> Tree:
     return jax.tree.map(
         lambda leaf: leaf.reshape(num_tiles * lanes, *leaf.shape[2:])[:num_frames], results
     )
-
-
-def edge_order(code: Code) -> Array:
-    """The user's number for each edge."""
-    if code._edge_order is not None:
-        return code._edge_order
-    ((degree, count),) = code._check_groups
-    return jnp.asarray(np.arange(degree * count, dtype=np.int32).reshape(count, degree).T.ravel())
 
 
 def sort(values: Array, order: Array | None) -> Array:
@@ -124,10 +149,12 @@ def unsort(values: Array, order: Array | None) -> Array:
     )
 
 
-def plain_fields(decoder: Decoder, graph: Graph, state: Any) -> Fields:
-    """A state's fields as plain arrays."""
-    return Fields(*map(as_field, decoder.fields(graph, state)))
+def sort_fields(fields: Fields[Array], code: Code) -> Fields[Array]:
+    """Into our order, with infinities made finite."""
+    bit, edge = (finite_field(2 * field) for field in fields)
+    return Fields(sort(bit, code.layout.bit_order), sort(edge, code.layout.edge_numbers()))
 
 
-def unsort_fields(fields: Fields, code: Code) -> Fields:
-    return Fields(unsort(fields.bit, code._bit_order), unsort(fields.edge, edge_order(code)))
+def unsort_fields(fields: Fields[Array], code: Code) -> Fields[Array]:
+    layout = code.layout
+    return Fields(unsort(fields.bit, layout.bit_order), unsort(fields.edge, layout.edge_numbers()))

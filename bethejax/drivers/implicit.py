@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.decoders.contract import Decoder, State
+from bethejax.decoders.contract import Decoder
 from bethejax.kernels.graph import Graph
 from bethejax.pytree import is_real, with_leaves
 
@@ -21,17 +21,17 @@ def as_solution(
     limit: int,
     decoder: Decoder,
     graph: Graph,
-    state: State,
+    state: Any,
     converged: Array,
     steps: Array,
     tolerance: Array,
-) -> State:
+) -> Any:
     """`state`, with the derivative that it has as a solution of state = step(state)."""
     return state
 
 
 @as_solution.defjvp
-def _as_solution_jvp(limit: int, primals: Any, tangents: Any) -> tuple[State, State]:
+def _as_solution_jvp(limit: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
     decoder, graph, _, converged, steps, tolerance = primals
     state = as_solution(limit, *primals)
     leaves = jax.tree.leaves(state)
@@ -39,17 +39,17 @@ def _as_solution_jvp(limit: int, primals: Any, tangents: Any) -> tuple[State, St
     ends = np.cumsum([leaves[at][..., 0].size for at in real])
 
     # The solver sees the real part of a state as one array, a column for each frame.
-    def pack(state: State) -> Array:
+    def pack(state: Any) -> Array:
         own = jax.tree.leaves(state)
         return jnp.concatenate([own[at].reshape(-1, len(steps)) for at in real])
 
-    def unpack(columns: Array, others: State) -> State:
+    def unpack(columns: Array, others: Any) -> Any:
         parts = zip(real, jnp.split(columns, ends[:-1]), strict=True)
         chosen = {at: part.reshape(leaves[at].shape).astype(leaves[at].dtype) for at, part in parts}
         return with_leaves(others, chosen)
 
     def step(decoder: Decoder, graph: Graph, columns: Array) -> Array:
-        return pack(decoder._settled_step(graph, unpack(columns, state), steps))
+        return pack(decoder.at_rest(graph, unpack(columns, state), steps))
 
     def solve(apply: Callable[[Array], Array], push: Array) -> Array:
         """Sum the series of (1 - J)⁻¹, which converges as fast as the decoder did."""

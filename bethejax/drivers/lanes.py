@@ -14,11 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.decoders.contract import Decoder
+from bethejax.drivers import states
 from bethejax.drivers.batch import cast
 from bethejax.drivers.graphs import frames_first, frames_last
 from bethejax.drivers.tiling import Plan
 from bethejax.kernels import moves
 from bethejax.kernels.graph import Graph
+from bethejax.pytree import is_key, replace
+from bethejax.sharding import vary_like
 
 
 class Queue(NamedTuple):
@@ -59,17 +62,17 @@ class Progress(NamedTuple):
 
 
 def _is_shared(queue: Queue) -> bool:
-    return len(queue.graph._wiring.edge_bits) < len(queue.graph.theta)
+    return len(queue.graph.layout.edge_bits) < len(queue.graph.theta)
 
 
 def _own(graph: Graph, queue: Queue) -> Graph:
     """The part of `graph` that differs from frame to frame."""
-    return graph._with(_wiring=None) if _is_shared(queue) else graph
+    return replace(graph, layout=None, layers=None) if _is_shared(queue) else graph
 
 
 def _whole(graph: Graph, queue: Queue, max_steps: Any) -> Graph:
-    wiring = frames_last(queue.graph._wiring) if _is_shared(queue) else graph._wiring
-    return graph._with(_wiring=wiring, _max_steps=max_steps)
+    own = frames_last(queue.graph) if _is_shared(queue) else graph
+    return replace(graph, layout=own.layout, layers=own.layers, max_steps=max_steps)
 
 
 def empty_pool(decoder: Decoder, queue: Queue, lanes: int) -> Pool:
@@ -78,14 +81,13 @@ def empty_pool(decoder: Decoder, queue: Queue, lanes: int) -> Pool:
     def like(decoder: Decoder, queue: Queue) -> Pool:
         graph, cargo = moves.part((_own(queue.graph, queue), queue.cargo), np.zeros(lanes, int))
         graph = frames_last(graph)
-        state = cast(decoder, graph.theta.dtype).init(_whole(graph, queue, None))
+        state = states.begin(cast(decoder, graph.theta.dtype), _whole(graph, queue, jnp.int32(1)))
         return Pool(graph, cargo, state, jnp.zeros(lanes, jnp.int32))
 
     shapes = jax.eval_shape(like, decoder, queue)
 
     def zeros(leaf: Any) -> Any:
-        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return (jnp if is_key else np).zeros(leaf.shape, leaf.dtype)
+        return (jnp if is_key(leaf) else np).zeros(leaf.shape, leaf.dtype)
 
     pool = jax.tree.map(zeros, shapes)
     return pool._replace(steps=pool.steps - 1)
@@ -131,9 +133,13 @@ def advance(
         graph, state, is_codeword, steps = _read(
             (pool.graph, pool.state, is_codeword, pool.steps), lanes, -1
         )
-        answer = decoder._answer(_whole(graph, queue, max_steps), state, is_codeword)
+        bits, field, _, _ = decoder.decide(_whole(graph, queue, max_steps), state)
         return report(
-            Outcome(*frames_first((*answer, graph.theta)), steps, _read(pool.cargo, lanes, 0))
+            Outcome(
+                *frames_first((bits, field, is_codeword, graph.theta)),
+                steps,
+                _read(pool.cargo, lanes, 0),
+            )
         )
 
     def one_round(progress: Progress) -> Progress:
@@ -144,13 +150,12 @@ def advance(
             (pool.graph, pool.cargo, pool.steps, progress.taken),
         )
         graph = _whole(own, queue, max_steps)
-        state = moves.where(steps == 0, decoder.init(graph), pool.state)
-        state = decoder.step(graph, state, steps)
-        edge = decoder.fields(graph, state).edge
-        is_codeword = ~graph._unsatisfied(decoder._bits(graph, state), edge).any(0)
+        state = moves.where(steps == 0, states.begin(decoder, graph), pool.state)
+        state = states.step(decoder, graph, state, steps)
+        _, _, is_codeword, may_stop = decoder.decide(graph, state)
         is_busy = steps >= 0
         pool = Pool(own, cargo, state, jnp.where(is_busy, steps + 1, -1))
-        is_done = is_busy & (is_codeword | (pool.steps >= max_steps))
+        is_done = is_busy & (may_stop | (pool.steps >= max_steps))
 
         def collect(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             waiting, reports, finished = carry
@@ -171,11 +176,13 @@ def advance(
         return goes_on if max_rounds is None else goes_on & (progress.rounds < max_rounds)
 
     lanes = jnp.zeros(plan.swap, jnp.int32)
+    pool = vary_like(pool, queue)
     shapes = jax.eval_shape(outcome, pool, pool.steps < 0, lanes)
     capacity = len(queue.graph.theta) + (0 if max_rounds is None else plan.lanes)
     reports = jax.tree.map(lambda row: jnp.zeros((capacity, *row.shape[1:]), row.dtype), shapes)
     zero = jnp.int32(0)
-    return lax.while_loop(has_work, one_round, Progress(pool, zero + taken, reports, zero, zero))
+    start = vary_like(Progress(pool, zero + taken, reports, zero, zero), queue)
+    return lax.while_loop(has_work, one_round, start)
 
 
 def _read(tree: Any, index: Array, axis: int) -> Any:

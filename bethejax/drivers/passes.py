@@ -15,14 +15,14 @@ from jax import Array, lax
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
 from bethejax.drivers import caps, doubts, graphs
-from bethejax.drivers.batch import Batch
+from bethejax.drivers.batch import Batch, cap_of
 from bethejax.drivers.doubts import wanted_first
 from bethejax.drivers.lanes import Outcome, Queue, advance, empty_pool
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.kernels import moves
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import ODDS_LIMIT
-from bethejax.pytree import Frozen, is_traced
+from bethejax.pytree import Frozen, is_traced, replace
 
 
 class Decoded(Frozen):
@@ -46,15 +46,22 @@ class Decoded(Frozen):
 def run(
     use_odds: bool | None, tiling: Tiling | None, decoder: Decoder, batch: Batch, max_steps: Any
 ) -> Decoded:
-    """Decode a batch of any shape."""
-    cap = decoder._core()._cap()
+    """Decode a batch of any shape, on the devices where it lies."""
+    return batches.spread(_run_here, (use_odds, tiling), (decoder, max_steps), batch)
+
+
+def _run_here(
+    use_odds: bool | None, tiling: Tiling | None, shared: tuple[Decoder, Any], batch: Batch
+) -> Decoded:
+    decoder, max_steps = shared
+    cap = cap_of(decoder)
     if cap is None or 0 in batch.shape:
         return _first_pass(use_odds, tiling, decoder, batch, max_steps, None)[0]
     if batch.llr.size > doubts.SMALL:
-        batch = batch._with(llr=jax.device_put(batch.llr))  # once, for both programs
+        batch = replace(batch, llr=jax.device_put(batch.llr))  # once, for both programs
     look = doubts.first_look(batch, cap.max_llr)
     is_faint = look.is_faint & (use_odds is not False)
-    is_skipped = is_faint | (look.is_beyond & cap.is_adaptive)
+    is_skipped = is_faint | (look.is_beyond & cap.adaptive_cap)
     is_wanted = ~is_skipped if is_traced(is_skipped) or np.count_nonzero(is_skipped) else None
     result, is_stuck = _first_pass(use_odds, tiling, decoder, batch, max_steps, is_wanted)
     is_stuck = doubts.on_host(is_stuck) & ~look.is_beyond & ~is_faint
@@ -81,22 +88,16 @@ def _first_pass(
         return batches.unflatten(empty, shape), nobody
 
     def one_pass(use_odds: bool) -> Decoded:
-        rows = graphs.to_rows(batch, graphs.needs_of(decoder, use_odds))
+        rows = graphs.to_rows(batch, graphs.form_for(decoder, use_odds))
         return _decode_rows(decoder, batch, rows, is_wanted, max_steps, tiling)
 
     if use_odds is None:
-        fits = decoder._core()._odds_cap() <= ODDS_LIMIT  # type: ignore[operator]
+        fits = cap_of(decoder).max_llr <= ODDS_LIMIT
         result = lax.cond(fits, lambda: one_pass(True), lambda: one_pass(False))
     else:
         result = one_pass(use_odds)
-    return batches.unflatten(result, shape), is_stuck(
-        decoder, result.is_codeword, result.steps, max_steps
-    )
-
-
-def is_stuck(decoder: Decoder, is_codeword: Any, steps: Any, max_steps: Any) -> Any:
-    """Whether the messages led to no codeword. A wrapper may have found one all the same."""
-    return ~is_codeword if decoder._core() is decoder else steps >= max_steps
+    # By its steps, since OSD finds a codeword for a frame that is stuck as well.
+    return batches.unflatten(result, shape), result.steps >= max_steps
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -113,20 +114,19 @@ def _second_pass(
     shape, batch = batch.shape, batch.flat()
     first = batches.flatten(first, shape, len(shape))
     decoder = batches.cast(decoder, batch.llr.dtype)
-    cap = decoder._core()._cap()
-    assert cap is not None
-    rows = graphs.to_rows(batch, graphs.needs_of(decoder))
+    cap = cap_of(decoder)
+    rows = graphs.to_rows(batch, graphs.form_for(decoder))
     graph = graphs.frames_last(rows)
-    rows = rows._with(_least_cap=jnp.where(is_faint, 0, caps.wide_cap(graph)))
+    rows = replace(rows, least_cap=jnp.where(is_faint, 0, caps.wide_cap(graph)))
     wide = _decode_rows(decoder, batch, rows, is_wanted, max_steps, tiling)
-    wide = wide._with(llr=jnp.clip(wide.llr, -cap.max_llr, cap.max_llr))
+    wide = replace(wide, llr=jnp.clip(wide.llr, -cap.max_llr, cap.max_llr))
 
-    order = batch.code._bit_order
+    order = batch.code.layout.bit_order
     runs = [(graphs.sort(x.bits, order).T == 1, x.is_codeword) for x in (first, wide)]
     is_better = is_wanted & caps.is_improved(graph, cap.max_llr, *runs)
-    is_taken = is_skipped | (is_better & cap.is_adaptive)
+    is_taken = is_skipped | (is_better & cap.adaptive_cap)
     chosen = graphs.frames_first(moves.where(is_taken, *graphs.frames_last((wide, first))))
-    return batches.unflatten(chosen._with(is_capped=is_better & ~is_taken), shape)
+    return batches.unflatten(replace(chosen, is_capped=is_better & ~is_taken), shape)
 
 
 def _decode_rows(
@@ -152,7 +152,7 @@ def _decode_rows(
     owners = jnp.where(numbers < count, done.cargo, num_frames)
     done = moves.part(done, jnp.zeros_like(numbers).at[owners].set(numbers, mode="drop"))
     is_valid = batch.is_valid(done.fields)
-    bit_order = batch.code._bit_order
+    bit_order = batch.code.layout.bit_order
     return Decoded(
         graphs.unsort(done.bits, bit_order).astype(jnp.int8),
         batches.blank_invalid(2 * graphs.unsort(done.fields, bit_order), is_valid),

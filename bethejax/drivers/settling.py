@@ -1,17 +1,21 @@
 """Iterate a tile until each frame has arrived, and tell arriving from crawling."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from bethejax.bethe import energy
-from bethejax.decoders.contract import Decoder, State
-from bethejax.drivers import caps, graphs
+from bethejax.decoders.contract import Decoder
+from bethejax.drivers import caps, states
+from bethejax.drivers.batch import cap_of
 from bethejax.kernels import moves
-from bethejax.kernels.graph import Fields, Graph, distance
+from bethejax.kernels.fields import Fields, distance
+from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import CERTAIN
+from bethejax.pytree import replace
+from bethejax.sharding import vary_like
 
 # A frame that has come to a pause is watched for windows of this many steps.
 _WINDOW = 8
@@ -20,7 +24,7 @@ _HARMLESS = 1e-3
 
 
 class Settled(NamedTuple):
-    state: State
+    state: Any
     converged: Array
     steps: Array
     least_cap: Array  # under which the state was reached
@@ -29,7 +33,7 @@ class Settled(NamedTuple):
 
 
 class _Watch(NamedTuple):
-    state: State
+    state: Any
     is_done: Array
     steps: Array
     pause: Array  # steps since a field last moved by more than the tolerance
@@ -42,17 +46,17 @@ def iterate(
     graph: Graph,
     tolerance: Array,
     limit: int,
-    start: State,
+    start: Any,
     first_step: Array,
     is_wanted: Array,
-) -> tuple[State, Array, Array]:
+) -> tuple[Any, Array, Array]:
     """Step the wanted frames up to `limit` times. Return the end, the verdict and the step count.
 
     Small steps prove nothing, since a decoder may crawl. So the drifts of two windows give a rate
     of decay, and the way still to go at that rate must be within the tolerance too.
     """
     # Numbers that change with the step must have run out before a pause means anything.
-    schedule = max([len(leaf) for leaf in jax.tree.leaves(decoder) if jnp.ndim(leaf)], default=0)
+    schedule = _longest_schedule(decoder, graph)
     rounding = 2 * jnp.finfo(graph.theta.dtype).eps
 
     def is_going(watch: _Watch) -> Array:
@@ -61,8 +65,8 @@ def iterate(
         return is_wanted & ~watch.is_done & (watch.steps - first_step - grace < limit)
 
     def advance(old: _Watch) -> _Watch:
-        state = decoder.step(graph, old.state, old.steps)
-        before, after = (graphs.plain_fields(decoder, graph, x) for x in (old.state, state))
+        state = states.step(decoder, graph, old.state, old.steps)
+        before, after = (states.plain_fields(decoder, graph, x) for x in (old.state, state))
         move = distance(before, after)
         pause = jnp.where((move <= tolerance) & (old.steps + 1 >= schedule), old.pause + 1, 0)
 
@@ -78,18 +82,34 @@ def iterate(
         new = _Watch(state, is_done, old.steps + 1, pause, anchor, drift)
         return moves.where(is_going(old), new, old)
 
-    zeros = jnp.zeros_like(jnp.concatenate(graphs.plain_fields(decoder, graph, start)))
+    zeros = jnp.zeros_like(jnp.concatenate(states.plain_fields(decoder, graph, start)))
     watch = _Watch(start, jnp.zeros_like(is_wanted), first_step, 0 * first_step, zeros, zeros)
-    watch = lax.while_loop(lambda watch: is_going(watch).any(), advance, watch)
-    converged = watch.is_done & decoder._is_stationary(graph, watch.state, tolerance)
+    watch = lax.while_loop(lambda watch: is_going(watch).any(), advance, vary_like(watch, zeros))
+    probed = decoder.at_rest(graph, watch.state, watch.steps)
+    move = distance(*(states.plain_fields(decoder, graph, x) for x in (watch.state, probed)))
+    converged = watch.is_done & (move <= 4 * tolerance)
     return watch.state, converged, jnp.minimum(watch.steps, first_step + limit)
+
+
+def _longest_schedule(decoder: Decoder, graph: Graph) -> int:
+    """Of the decoder's own arrays, leaving out those for each bit, check or edge and networks."""
+    sizes = len(graph.theta), graph.layout.num_edges, sum(n for _, n in graph.layout.check_groups)
+    lengths = [0]
+    for field in dataclasses.fields(decoder):
+        if isinstance(value := getattr(decoder, field.name), Decoder):
+            lengths.append(_longest_schedule(value, graph))
+        elif getattr(value, "ndim", 0) and ("range" in field.metadata or len(value) not in sizes):
+            lengths.append(len(value))
+    return max(lengths)
 
 
 def settle(decoder: Decoder, graph: Graph, tolerance: Array, limit: int) -> Settled:
     """Iterate. A frame that ends on the cap goes on without it, to see whether that matters."""
     everyone = jnp.ones_like(graph.theta[0], bool)
-    zero, cap = jnp.zeros_like(graph.theta[0]), decoder._cap()
-    start = Settled(decoder.init(graph), ~everyone, zero.astype(jnp.int32), zero, ~everyone, zero)
+    zero, cap = jnp.zeros_like(graph.theta[0]), cap_of(decoder)
+    start = Settled(
+        states.begin(decoder, graph), ~everyone, zero.astype(jnp.int32), zero, ~everyone, zero
+    )
     if cap is None:
         state, converged, steps = iterate(
             decoder, graph, tolerance, limit, start.state, start.steps, everyone
@@ -100,7 +120,7 @@ def settle(decoder: Decoder, graph: Graph, tolerance: Array, limit: int) -> Sett
     wide = jnp.maximum(2 * caps.total_llr(graph), 2 * cap.max_llr)
 
     def fields(run: Settled) -> Fields:
-        return graphs.plain_fields(decoder, graph._with(_least_cap=run.least_cap), run.state)
+        return states.plain_fields(decoder, replace(graph, least_cap=run.least_cap), run.state)
 
     def is_on_cap(run: Settled) -> Array:
         limit = jnp.minimum(jnp.maximum(cap.max_llr, run.least_cap) / 2, CERTAIN)
@@ -111,11 +131,11 @@ def settle(decoder: Decoder, graph: Graph, tolerance: Array, limit: int) -> Sett
         last = runs[1]
         least_cap = jnp.where(turn == 0, zero, wide)
         is_wanted = (turn == 0) | is_on_cap(last)
-        own = graph._with(_least_cap=least_cap)
+        own = replace(graph, least_cap=least_cap)
         end = iterate(decoder, own, tolerance, limit, last.state, last.steps, is_wanted)
         return last, Settled(*end, least_cap, ~everyone, wide)
 
-    tight, free = lax.fori_loop(0, 2, go_on, (start, start))
+    tight, free = lax.fori_loop(0, 2, go_on, vary_like((start, start), zero))
     # A frame that decodes runs into any cap, which then costs each edge a weight of exp(-cap).
     # If the wide one shows no more than that, the first run stands.
     is_finite = free.converged & ~is_on_cap(free)
@@ -123,13 +143,15 @@ def settle(decoder: Decoder, graph: Graph, tolerance: Array, limit: int) -> Sett
     before, after = fields(tight), fields(free)
     moved = jnp.abs(jnp.tanh(before.bit) - jnp.tanh(after.bit)).max(0) - inherent
     rounding = 4 * jnp.finfo(zero.dtype).eps * jnp.abs(after.edge).sum(0)
-    gap = jnp.abs(energy.lagrangian(graph, before) - energy.lagrangian(graph, after))
+    gap = jnp.abs(
+        energy.Energy().lagrangian(graph, before) - energy.Energy().lagrangian(graph, after)
+    )
     is_changed = jnp.maximum(moved, gap - rounding - len(after.edge) * inherent) > _HARMLESS
     is_inconsistent = energy.residual(graph, before) > _HARMLESS + 4 * inherent
     is_harmed = is_on_cap(tight) & jnp.where(
         free.converged, ~tight.converged | is_changed, tight.converged & is_inconsistent
     )
-    is_taken = cap.is_adaptive & (is_harmed | is_finite)
+    is_taken = cap.adaptive_cap & (is_harmed | is_finite)
     is_capped = is_harmed & ~is_taken
     tight = tight._replace(converged=tight.converged & ~is_capped, is_capped=is_capped)
     return moves.where(is_taken, free._replace(steps=jnp.minimum(free.steps, limit)), tight)

@@ -17,7 +17,7 @@ from bethejax.drivers.batch import Batch
 from bethejax.drivers.passes import Decoded
 from bethejax.drivers.tiling import Tiling
 from bethejax.errors import InputError
-from bethejax.pytree import with_leaves
+from bethejax.pytree import replace, with_leaves
 
 
 @functools.cache
@@ -51,7 +51,7 @@ def transformable(use_odds: bool | None, tiling: Tiling | None) -> Callable[...,
 
         change = _forward_only.bind(result.llr, *leaves, *moving.values(), function=derivative)
         still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), result)
-        return result, still._with(llr=change)
+        return result, replace(still, llr=change)
 
     run.defjvp(run_jvp, symbolic_zeros=True)
     return jax.jit(run)
@@ -92,7 +92,16 @@ def _as_batch_axis(batch: Batch, is_mapped: Batch, size: int) -> Batch:
 
         return jax.tree.map(expand, part, flags)
 
-    return batch._with(**{name: align(name) for name in ("code", "llr", "syndrome", "check_llr")})
+    batch = replace(batch, **{name: align(name) for name in inner.batch_shapes()})
+    if batch.data is None:
+        return batch
+    data = jax.tree.map(
+        lambda leaf, mapped: leaf if mapped else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+        batch.data,
+        is_mapped.data,
+    )
+    llr = jnp.broadcast_to(batch.llr, (size, *inner.shape, batch.llr.shape[-1]))
+    return replace(batch, llr=llr, data=data)
 
 
 # The derivative of the LLRs is one opaque operation. Reverse mode drops it if nothing needs it,

@@ -1,5 +1,7 @@
 """Run a fixed number of steps, differentiably."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable
@@ -16,14 +18,15 @@ from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
-from bethejax.drivers import caps, doubts, graphs
-from bethejax.drivers.batch import Batch
+from bethejax.drivers import caps, doubts, graphs, states
+from bethejax.drivers.batch import Batch, cap_of
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.errors import whole_number
 from bethejax.kernels import moves
-from bethejax.kernels.graph import Fields, Graph
+from bethejax.kernels.fields import Fields
+from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import clip
-from bethejax.pytree import Frozen, is_traced, with_leaves
+from bethejax.pytree import Frozen, is_traced, replace, with_leaves
 
 # Up to this many steps, reverse mode keeps the state of each. Beyond, about twice the square root.
 _SHORT_LOOP = 64
@@ -74,6 +77,8 @@ def unroll(
     *,
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
+    start: Fields[Array] | None = None,
+    data: Any = None,
     diagnostics: bool = False,
     last_only: bool = False,
     tiling: Tiling | None = None,
@@ -89,41 +94,42 @@ def unroll(
     """
     if isinstance(code, SpinModel) and steps is None:
         llr, steps = None, llr  # type: ignore[assignment]
-    batch = batches.make_batch(code, llr, syndrome, check_llr)
+    batch = batches.make_batch(code, llr, syndrome, check_llr, start, data)
     options = _Options(whole_number("steps", steps), diagnostics, last_only, tiling)
-    return _unroll_checked(decoder, batch, options)
+    batch = replace(batch, code=batches.check_decoder(decoder, batch.code))
+    use_odds = bool(batches.odds_suffice(decoder, batch.code, batch.llr.dtype, batch.is_soft))
+    trace = batches.spread(_unroll_here, (options, use_odds), decoder, batch)
+    doubts.warn_of_cap(decoder, trace.is_capped, lambda: doubts.enough_cap(batch))
+    return trace
 
 
 def unroll_batch(decoder: Decoder, batch: Batch, steps: int) -> Trace:
     """`unroll` for frames that we made ourselves."""
-    return _unroll_checked(decoder, batch, _Options(steps, False, False, None))
+    use_odds = bool(batches.odds_suffice(decoder, batch.code, batch.llr.dtype))
+    return _unroll_here(_Options(steps, False, False, None), use_odds, decoder, batch)
 
 
-def _unroll_checked(decoder: Decoder, batch: Batch, options: _Options) -> Trace:
-    is_soft = batch.check_llr is not None
-    batch = batch._with(code=batches.check_decoder(decoder, batch.code, is_soft))
-    use_odds = bool(batches.odds_suffice(decoder, batch.code, batch.llr.dtype, is_soft))
-    cap = decoder._core()._cap()
+def _unroll_here(options: _Options, use_odds: bool, decoder: Decoder, batch: Batch) -> Trace:
+    cap = cap_of(decoder)
     if cap is None or 0 in batch.shape:
         return _unroll(decoder, batch, None, use_odds, options)[0]
 
     look = doubts.first_look(batch, cap.max_llr)
-    is_wide = look.is_beyond & cap.is_adaptive
+    is_wide = look.is_beyond & cap.adaptive_cap
     is_spoilt = (is_wide | look.is_faint) & use_odds
     # Reverse mode would pay for both branches of a choice of arithmetic, so traced frames get none.
     if not is_traced(is_spoilt) and is_spoilt.any():
         use_odds, is_spoilt = False, np.zeros_like(is_spoilt)
-    is_wide = None if use_odds or cap.is_adaptive is False else is_wide
+    is_wide = None if use_odds or cap.adaptive_cap is False else is_wide
     trace, ending = _unroll(decoder, batch, is_wide, use_odds, options)
 
     is_stuck = doubts.on_host(ending.is_stuck)
     is_stuck = is_stuck if is_wide is None else is_stuck & ~is_wide
     is_suspect = doubts.suspects(batch, cap.max_llr, look, is_stuck)
     if is_traced((trace, is_suspect)):
-        return trace._with(is_capped=jnp.asarray(is_spoilt | is_suspect).reshape(batch.shape))
+        return replace(trace, is_capped=jnp.asarray(is_spoilt | is_suspect).reshape(batch.shape))
     if is_suspect.any():
         trace = _unroll_again(decoder, batch, trace, ending, is_suspect, options)
-        doubts.warn_of_cap(decoder, trace.is_capped, lambda: doubts.enough_cap(batch))
     return trace
 
 
@@ -139,31 +145,32 @@ def _unroll_again(
     """Put the suspicions to the test with a wide cap, as the second pass of `decode` does."""
     shape, batch = batch.shape, batch.flat()
     first = batches.flatten(first, shape, len(shape))
-    cap = batches.cast(decoder, batch.llr.dtype)._core()._cap()
-    assert cap is not None
+    cap = cap_of(batches.cast(decoder, batch.llr.dtype))
     wide, end = _unroll(decoder, batch, is_suspect, False, options)
-    bits = (graphs.sort(trace.llr[:, -1], batch.code._bit_order).T < 0 for trace in (first, wide))
+    bits = (
+        graphs.sort(trace.llr[:, -1], batch.code.layout.bit_order).T < 0 for trace in (first, wide)
+    )
     runs = zip(bits, (ending.is_codeword, end.is_codeword), strict=True)
     graph = graphs.frames_last(graphs.to_rows(batch))
     is_better = is_suspect & caps.is_improved(graph, cap.max_llr, *runs)
-    is_taken = is_better & cap.is_adaptive
+    is_taken = is_better & cap.adaptive_cap
     chosen = graphs.frames_first(moves.where(is_taken, *graphs.frames_last((wide, first))))
-    return batches.unflatten(chosen._with(is_capped=is_better & ~is_taken), shape)
+    return batches.unflatten(replace(chosen, is_capped=is_better & ~is_taken), shape)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _unroll(
     decoder: Decoder, batch: Batch, is_wide: Array | None, use_odds: bool, options: _Options
 ) -> tuple[Trace, _Ending]:
-    needs = graphs.needs_of(decoder, use_odds)
+    form = graphs.form_for(decoder, use_odds)
 
     def rows(batch: Batch) -> Graph:
-        return graphs.to_rows(batch, needs)
+        return graphs.to_rows(batch, form)
 
     def smooth_rows(batch: Batch) -> Graph:
         # The derivative of a bit's odds can overflow, so under autodiff bits keep plain fields.
         # A layered schedule works on the bits all the time, and so does without odds.
-        return graphs.to_rows(batch, needs._replace(odds=not needs.layers))._with(_odds=None)
+        return replace(graphs.to_rows(batch, form._replace(odds=not form.layers)), theta_odds=None)
 
     run: Any = functools.partial(_unroll_flat, rows, options)
     if use_odds:
@@ -197,47 +204,48 @@ def _unroll_flat(
     is_wide: Array | None,
 ) -> tuple[Trace, _Ending]:
     steps, diagnostics, last_only, tiling = options
-    cap, rows = decoder._core()._cap(), make_rows(batch)
+    cap, rows = cap_of(decoder), make_rows(batch)
     if is_wide is not None:
         wide_cap = caps.wide_cap(graphs.frames_last(lax.stop_gradient(rows)))
-        rows = rows._with(_least_cap=jnp.where(is_wide, wide_cap, 0))
+        rows = replace(rows, least_cap=jnp.where(is_wide, wide_cap, 0))
 
     def one_tile(graph: Graph) -> tuple[Trace, Array, Array]:
-        graph = graph._with(_max_steps=steps)
+        graph = replace(graph, max_steps=steps)
 
         def record(state: Any) -> dict[str, Array]:
-            fields = graphs.plain_fields(decoder, graph, state)
-            unsatisfied = graph._unsatisfied(decoder._bits(graph, state), fields.edge)
-            _, bit, _ = decoder._answer(graph, state, ~unsatisfied.any(0))
-            if cap is not None and graph._least_cap is not None:
+            fields = states.plain_fields(decoder, graph, state)
+            bit = decoder.decide(graph, state).field
+            if cap is not None and graph.least_cap is not None:
                 bit = clip(bit, cap.max_llr)
             if not diagnostics:
                 return {"llr": 2 * bit}
             return {
                 "llr": 2 * bit,
-                "free_energy": energy.free_energy(graph, fields),
-                "lagrangian": energy.lagrangian(graph, fields),
+                "free_energy": energy.Energy().free_energy(graph, fields),
+                "lagrangian": energy.Energy().lagrangian(graph, fields),
                 "residual": energy.residual(graph, fields),
-                "unsatisfied": unsatisfied.sum(0, dtype=jnp.int32),
+                "unsatisfied": graph.unsatisfied(~(fields.bit >= 0), fields.edge).sum(
+                    0, dtype=jnp.int32
+                ),
             }
 
         def step(state: Any, index: Array) -> tuple[Any, Any]:
-            state = decoder.step(graph, state, index[None])
+            state = states.step(decoder, graph, state, index[None])
             return state, None if last_only else record(state)
 
-        state, records = _checkpointed_scan(step, decoder.init(graph), steps)
+        state, records = _checkpointed_scan(step, states.begin(decoder, graph), steps)
         if last_only:
             records = {name: value[None] for name, value in record(state).items()}
-        fields = graphs.plain_fields(decoder, graph, state)
-        edge = decoder.fields(graph, state).edge
-        is_stuck = graph._unsatisfied(decoder._bits(graph, state), edge).any(0)
-        trace = Trace(fields=fields, is_capped=jnp.zeros_like(is_stuck), **records)
-        return trace, decoder._answer(graph, state, ~is_stuck)[2], is_stuck
+        fields = states.plain_fields(decoder, graph, state)
+        _, _, is_codeword, is_done = decoder.decide(graph, state)
+        trace = Trace(fields=fields, is_capped=jnp.zeros_like(is_done), **records)
+        return trace, is_codeword, ~is_done
 
     lanes = make_plan(tiling, batch.code.num_edges).lanes
     trace, *verdicts = graphs.map_tiles(one_tile, lanes, rows)
-    trace = trace._with(
-        llr=graphs.unsort(trace.llr, batch.code._bit_order),
+    trace = replace(
+        trace,
+        llr=graphs.unsort(trace.llr, batch.code.layout.bit_order),
         fields=graphs.unsort_fields(trace.fields, batch.code),
     )
     return batches.blank_invalid(trace, batch.is_valid()), _Ending(*verdicts)

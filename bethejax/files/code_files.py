@@ -1,5 +1,7 @@
 """Load and save codes."""
 
+from __future__ import annotations
+
 import gzip
 import io
 import warnings

@@ -1,9 +1,12 @@
 """Store decoders without pickle: an .npz archive of their numbers, with a JSON header."""
 
+from __future__ import annotations
+
 import io
 import json
 from typing import Any
 
+import jax
 import numpy as np
 
 from bethejax.decoders.bowman_levin import BL
@@ -12,22 +15,28 @@ from bethejax.decoders.cccp import CCCP
 from bethejax.decoders.contract import Decoder
 from bethejax.decoders.osd import OSD
 from bethejax.errors import FormatError, InputError
-from bethejax.files import disk
+from bethejax.files import disk, templates
 from bethejax.files.disk import PathLike
+from bethejax.pytree import field_names
 
 _FORMAT, _VERSION = "bethejax decoder", 2
-# Version 2 added these settings. A decoder that leaves them alone is written as version 1.
+# Version 2 added templates and these settings. A decoder that needs neither is written as 1.
 _LATER_SETTINGS = {"adaptive_cap": None, "always": False}
 _KINDS = {kind.__name__: kind for kind in (BP, CCCP, BL, OSD)}
 
 
 def save_decoder(decoder: Decoder, path: PathLike) -> None:
-    """Write a built-in decoder, trained or not, to exactly this path.
+    """Write a decoder's numbers, trained or not, to exactly this path.
+
+    The file holds no code. So a decoder of your own, or one with a network, a rule or an optimiser
+    of yours, is loaded with a `template`.
 
     >>> bj.save_decoder(bj.BL(step_size=[0.5, 0.4, 0.3]), "bl.npz")
     >>> bj.load_decoder("bl.npz").step_size.tolist()
     [0.5, 0.4, 0.3]
     """
+    if not isinstance(decoder, Decoder):
+        raise InputError(f"save_decoder takes a decoder and then a path, not {decoder!r} first")
     arrays: dict[str, Any] = {}
     version = 1
 
@@ -35,32 +44,44 @@ def save_decoder(decoder: Decoder, path: PathLike) -> None:
         nonlocal version
         if value is None or type(value) in (bool, int, float, str):
             return value
-        if type(value) in _KINDS.values():
-            settings = {name: describe(getattr(value, name)) for name in value._names()}
-            for name in settings.keys() & _LATER_SETTINGS:
-                if settings[name] == _LATER_SETTINGS[name]:
-                    del settings[name]
-                else:
-                    version = 2
-            return {"decoder": type(value).__name__, "settings": settings}
-        if not hasattr(value, "dtype"):
-            raise InputError(
-                f"cannot save a {type(value).__name__}: a file holds the numbers of the built-in "
-                "decoders, and no code. Write a schedule out as an array of step sizes."
-            )
-        arrays[name := f"array{len(arrays)}"] = np.asarray(value)
-        return {"array": name}
+        if not isinstance(value, Decoder):
+            arrays[name := f"array{len(arrays)}"] = np.asarray(value)
+            return {"array": name}
+        settings = {name: describe(getattr(value, name)) for name in field_names(value)}
+        for name in settings.keys() & _LATER_SETTINGS:
+            if settings[name] == _LATER_SETTINGS[name]:
+                del settings[name]
+            else:
+                version = 2
+        return {"decoder": type(value).__name__, "settings": settings}
 
-    if not isinstance(decoder, Decoder):
-        raise InputError(f"save_decoder takes a decoder and then a path, not {decoder!r} first")
-    content = describe(decoder)
+    if _is_self_contained(decoder):
+        content = describe(decoder)
+    else:
+        version, (content, arrays) = 2, templates.take_apart(decoder)
     header = json.dumps({"format": _FORMAT, "version": version, "content": content})
     np.savez(file := io.BytesIO(), allow_pickle=False, header=np.array(header), **arrays)
     disk.write_bytes(path, file.getvalue())
 
 
-def load_decoder(path: PathLike) -> Decoder:
-    """Read a file that `save_decoder` wrote."""
+def _is_self_contained(value: Any) -> bool:
+    if type(value) in _KINDS.values():
+        return all(_is_self_contained(getattr(value, name)) for name in field_names(value))
+    return value is None or isinstance(
+        value, int | float | str | np.ndarray | np.generic | jax.Array
+    )
+
+
+def load_decoder(path: PathLike, template: Decoder | None = None) -> Decoder:
+    """Read a file that `save_decoder` wrote.
+
+    `template` is a decoder built as the saved one was, with any numbers. The file's replace them.
+    Its class, static settings and shapes must be those that were saved.
+    """
+    if template is not None and not isinstance(template, Decoder):
+        raise InputError(
+            f"template must be a decoder, built as the saved one was, not {template!r}"
+        )
     arrays = disk.read_npz(path, disk.read_bytes(path))
 
     def build(value: Any) -> Any:
@@ -72,8 +93,19 @@ def load_decoder(path: PathLike) -> Decoder:
 
     with disk.blaming(path, "decoder file"):
         header = json.loads(arrays["header"].item()) if "header" in arrays else {}
-        if header.get("format") != _FORMAT or "decoder" not in header["content"]:
+        if header.get("format") != _FORMAT or "decoder" not in (content := header["content"]):
             raise FormatError(path, "this is not a bethejax decoder file")
         if header["version"] not in range(1, _VERSION + 1):
             raise FormatError(path, f"format version {header['version']} needs a newer bethejax")
-        return build(header["content"])
+        if "leaves" not in content:
+            decoder = build(content)
+            if template is None:
+                return decoder
+            content, arrays = templates.take_apart(decoder)
+        elif template is None:
+            raise FormatError(
+                path,
+                f"this {content['decoder']} has code of its own, which no file holds: in Python, "
+                "pass load_decoder a template, built as the saved decoder was",
+            )
+        return templates.fill_in(path, template, content, arrays)

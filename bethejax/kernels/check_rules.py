@@ -5,17 +5,20 @@
 """
 
 import functools
-import math
+import inspect
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from bethejax.kernels.moves import stage
-from bethejax.kernels.odds import CERTAIN, Field, Mean
+from bethejax.errors import InputError
+from bethejax.kernels.field_product import sum_product_of_fields
+from bethejax.kernels.leave_one_out import leave_one_out, other_products
+from bethejax.kernels.odds import CERTAIN, Field, Mean, as_field
 from bethejax.kernels.symmetric import with_symmetric_jacobian
 
-Combine = Callable[[Array, Array], Array]
+CheckRule = Callable[..., Array]
 
 
 def sign(field: Array) -> Array:
@@ -23,7 +26,7 @@ def sign(field: Array) -> Array:
     return jnp.where(field < 0, -1, 1).astype(field.dtype)
 
 
-def box_plus(first: Field, second: Field) -> Field:
+def box_plus(first: Any, second: Any) -> Any:
     """atanh(tanh a * tanh b), exact at any size."""
     if isinstance(first, Mean):
         return Mean(first.value * second.value)
@@ -46,54 +49,28 @@ def certain_like(field: Field) -> Field:
     """The field that changes nothing in a check."""
     if isinstance(field, Mean):
         return Mean(jnp.ones_like(field.value))
-    return jnp.full_like(field, CERTAIN)
+    return jnp.full_like(as_field(field), CERTAIN)
 
 
-def leave_one_out(combine: Combine, neutral: float, values: Array) -> Array:
-    """For each slot, combine all the others. Nothing is divided out, so zeros are safe."""
-    degree, rest = len(values), values.shape[1:]
-    if degree <= 1:
-        return jnp.full_like(values, neutral)
-    if degree <= 8:
-        slot = lax.broadcasted_iota(jnp.int32, (degree,) + (1,) * len(rest), 0)
-        others = (
-            jnp.where(slot <= k, values[k + 1][None], values[k][None]) for k in range(degree - 1)
-        )
-        return functools.reduce(combine, others)
-    # That costs `degree` operations for each edge. Larger checks go by blocks.
-    size = next((size for size in (4, 3, 5, 2) if degree % size == 0), 4)
-    padding = jnp.full((-degree % size, *rest), neutral, values.dtype)
-    blocks = jnp.concatenate([values, padding]).reshape(size, -1, *rest)
-    totals = stage(lambda blocks: functools.reduce(combine, blocks), blocks)
-    outside = stage(functools.partial(leave_one_out, combine, neutral), totals)
-    return combine(leave_one_out(combine, neutral, blocks), outside[None]).reshape(-1, *rest)[
-        :degree
-    ]
+_other_means = with_symmetric_jacobian(other_products)
 
 
-@with_symmetric_jacobian
-def _other_means(means: Array) -> Array:
-    return leave_one_out(jnp.multiply, 1, means)
+def sum_product(fields: Array, parity: Array | None = None) -> Array:
+    """The check rule u = atanh of the product of tanh h over the other slots, right at any size.
 
+    `fields` has shape (slots, checks, frames). `parity`, if any, is one more slot.
 
-@with_symmetric_jacobian
-def _other_doubts(doubts: Array) -> Array:
-    return leave_one_out(lambda a, b: a * sign(b) + b * sign(a) - a * b, 0, doubts)
-
-
-def sum_product(fields: Field, parity: Array | None) -> Field:
-    """u = atanh of the product of tanh over the other slots.
-
-    Odds take hard checks only, of degree 2 or more.
+    >>> bj.sum_product(jnp.array([0.5, -100.0, 200.0]).reshape(3, 1, 1)).ravel().round(3).tolist()
+    [-100.0, 0.5, -0.5]
     """
-    if isinstance(fields, Mean):
-        product = _other_means(fields.value)
-        return Mean(product if parity is None else product * sign(parity)[None])
-    return _with_parity(_exact_sum_product, fields, parity)
+    return _with_parity(sum_product_of_fields, fields, parity)
 
 
-def min_sum(fields: Array, parity: Array | None) -> Array:
-    """u = the smallest size among the other slots, with the product of their signs."""
+def min_sum(fields: Array, parity: Array | None = None) -> Array:
+    """The check rule u = the smallest size among the other slots, with the product of their signs.
+
+    The arguments are those of `sum_product`.
+    """
 
     def weakest(a: Array, b: Array) -> Array:
         size_a, size_b = sign(a) * a, sign(b) * b
@@ -102,42 +79,41 @@ def min_sum(fields: Array, parity: Array | None) -> Array:
     return _with_parity(functools.partial(leave_one_out, weakest, CERTAIN), fields, parity)
 
 
+def apply_rule(rule: CheckRule, fields: Field, parity: Array | None) -> Field:
+    """Call a rule that takes (fields, parity), or just fields. Only sum-product stays on odds.
+
+    Odds take hard checks only, of degree 2 or more.
+    """
+    if isinstance(fields, Mean) and rule is sum_product:
+        product = _other_means(fields.value)
+        return Mean(product if parity is None else product * sign(parity)[None])
+    fields = as_field(fields)
+
+    def checked(fields: Array, *parity: Array | None) -> Array:
+        result = rule(fields, *parity)
+        if getattr(result, "shape", None) != fields.shape:
+            raise InputError(
+                f"a check rule must return the shape that it gets, (slots, checks, frames) = "
+                f"{fields.shape}, not {getattr(result, 'shape', result)}"
+            )
+        return result.astype(fields.dtype)
+
+    if not fields.size:
+        return fields
+    return checked(fields, parity) if _takes_parity(rule) else _with_parity(checked, fields, parity)
+
+
+def _takes_parity(rule: CheckRule) -> bool:
+    """It does if it needs a second argument, or has one by that name."""
+    try:
+        second = list(inspect.signature(rule).parameters.values())[1]
+    except (IndexError, ValueError):
+        return False
+    is_positional = second.kind not in (second.KEYWORD_ONLY, second.VAR_KEYWORD)
+    return is_positional and (second.default is second.empty or second.name == "parity")
+
+
 def _with_parity(rule: Callable[[Array], Array], fields: Array, parity: Array | None) -> Array:
     if parity is not None:
         return rule(jnp.concatenate([fields, parity[None]]))[:-1]
     return rule(fields)
-
-
-def _exact_sum_product(fields: Array) -> Array:
-    """Work with the doubt 1 - |tanh h|, which keeps its digits where tanh h rounds to 1."""
-    if len(fields) <= 1:
-        return jnp.full_like(fields, CERTAIN)
-
-    def doubt(fields: Array, lowered: Array) -> Array:
-        size = sign(fields) * fields
-        weight = jnp.exp(-2 * (lowered + (size - lax.stop_gradient(size))))
-        return 2 * sign(fields) * weight / (1 + weight)
-
-    lowered, lift = _lower(lax.stop_gradient(jnp.abs(fields)))
-    others = stage(_other_doubts, doubt(fields, lowered))
-    size = sign(others) * others
-    return sign(others) * (lift - jnp.log(size / (2 - size)) / 2)
-
-
-def _lower(sizes: Array) -> tuple[Array, Array]:
-    """Shift large fields into the range of `exp`, and say what to add back to each result.
-
-    Above `large`, exp(-2h) is below rounding: there a check is a soft minimum, which commutes with
-    shifts, and a field that is `large` above another has no say against it.
-    """
-    large = -math.log(jnp.finfo(sizes.dtype).eps) / 2 + 0.5
-    first = sizes.min(0, keepdims=True)
-    is_first = sizes == first
-    second = jnp.where(is_first, jnp.inf, sizes).min(0, keepdims=True)
-    second = jnp.where(is_first.sum(0, keepdims=True, dtype=sizes.dtype) > 1, first, second)
-
-    def lowered(size: Array) -> Array:
-        shifted = (size - second) + jnp.minimum(second, 2 * large)
-        return jnp.clip(shifted, jnp.minimum(size, large), 4 * large)
-
-    return lowered(sizes), jnp.where(is_first, second - lowered(second), first - lowered(first))

@@ -1,184 +1,246 @@
-"""What a decoder sees: a tile of frames on a Tanner graph, and the moves between its nodes."""
+"""What a decoder sees: some frames on a Tanner graph, and the moves between its nodes."""
+
+from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from bethejax.codes.code import Groups, node_degrees
-from bethejax.kernels import moves
-from bethejax.kernels.check_rules import box_sum, sum_product
-from bethejax.kernels.layers import Layers
-from bethejax.kernels.odds import (
-    LARGEST_RATIO,
-    Field,
-    Mean,
-    Odds,
-    Ratio,
-    add_rows,
-    add_up,
-    clip,
-    sum_as_field,
-)
-from bethejax.pytree import Frozen, static, with_leaves
-
-CheckRule = Callable[[Field, Array | None], Field]
-
-
-class Fields(NamedTuple):
-    """The variables of the free energy, as half LLRs.
-
-    `bit` is h_l, shape (..., num_bits). `edge` is h_μl, shape (..., num_edges), ordered by check
-    and then by bit. Inside a decoder both follow the layout of its `Graph` instead.
-    """
-
-    bit: Field
-    edge: Field
-
-
-def distance(old: Fields, new: Fields) -> Array:
-    """For each frame, the largest move of a field h in units of 1 + |h|. NaN counts as infinite."""
-    moves = jnp.concatenate(
-        [jnp.abs(b - a) / (1 + jnp.abs(b)) for a, b in zip(old, new, strict=True)]
-    )
-    return jnp.where(jnp.isnan(moves), jnp.inf, moves).max(0)
-
-
-class Wiring(Frozen):
-    """Index arrays. The last axis has length 1, or one entry for each frame's own matrix."""
-
-    bit_groups: Groups = static()
-    check_groups: Groups = static()
-    edge_bits: Array
-    bit_edges: Array
-    edge_order: Array | None
-    layers: Layers | None
+from bethejax.codes.layout import Layout, node_degrees
+from bethejax.errors import InputError
+from bethejax.kernels import moves, nodes, odds, orders
+from bethejax.kernels.check_rules import CheckRule, apply_rule, box_sum, sum_product
+from bethejax.kernels.fields import Decision, Fields
+from bethejax.kernels.layers import Layer, Layers, sweep_layers
+from bethejax.kernels.odds import CERTAIN, Field, Mean, Odds, Ratio
+from bethejax.kernels.reencoding import discrepancy, reencode
+from bethejax.pytree import Frozen, static
 
 
 class Graph(Frozen):
-    """The frames that a decoder works on. Drivers build it.
+    """The frames that a decoder works on. Drivers build it, and so does `make_graph`.
 
-    Arrays are (bits, frames) or (edges, frames), with bits and edges in an order that suits the
-    machine. `theta` holds the channel's fields. Frames must not influence each other.
+    Arrays are (bits, frames), (edges, frames) or (checks, frames), in an order that suits the
+    machine. A last axis of 1 stands for all frames. Frames must not influence each other.
+
+    Attributes:
+        theta: the channel's fields.
+        parity: the field on the product of each check's spins, or None if all checks are plain.
+            It is negative for a syndrome of 1, and ±1e30 for a hard check.
+        is_soft: whether there are `check_llr`.
+        data: the side information, with the frames moved to the last axis of each leaf.
+        max_steps: the step at which the driver stops, or None if it wants no decision.
+
+    The other attributes serve the drivers, and may change.
     """
 
     theta: Array
-    _wiring: Wiring
-    _parity: Array | None  # (checks, frames): the field on the product of each check's spins
-    _odds: Ratio | None  # theta again, where bits keep their fields as odds too
-    _uses_odds: bool = static()
-    _is_soft: bool = static()
-    _max_steps: Array | None = None
-    _least_cap: Array | None = None  # (frames,): replaces a decoder's cap where it is larger
+    parity: Array | None
+    is_soft: bool = static()
+    data: Any
+    layout: Layout
+    layers: Layers | None
+    uses_odds: bool = static()
+    theta_odds: Ratio | None  # where bits keep their fields as odds too
+    start: Fields | None = None
+    max_steps: Array | None = None
+    least_cap: Array | None = None  # (frames,): replaces a decoder's cap where it is larger
 
     @property
     def bit_degrees(self) -> Array:
         """The number of checks on each bit, shape (bits, 1)."""
-        return jnp.asarray(node_degrees(self._wiring.bit_groups)[:, None], self.theta.dtype)
+        if (padding := self.layout.padding) is not None:
+            return padding.bit_degrees.astype(self.theta.dtype)
+        return jnp.asarray(node_degrees(self.layout.bit_groups)[:, None], self.theta.dtype)
 
+    @property
+    def check_degrees(self) -> tuple[int, ...]:
+        """The degrees that occur among the checks, rising."""
+        return self.layout.check_degrees
+
+    # Passing messages
+
+    @overload
+    def to_edges(self, bit: Array) -> Array: ...
+    @overload
+    def to_edges(self, bit: Odds) -> Odds: ...
     def to_edges(self, bit: Field) -> Field:
         """Copy each bit's value to its edges."""
-        index = self._wiring.edge_bits
+        index = self.layout.edge_bits
         if index.shape[-1] == 1:
             return moves.take(bit, index)
         # With a matrix for each frame the gather is scalar, and would make its readers so too.
         return moves.stage(moves.take, bit, index)
 
     def sum_at_bits(self, edge: Field) -> Array:
-        """Sum over each bit's edges."""
-        return self._add_at_bits(None, edge)
+        """Sum over each bit's edges, as a plain array."""
+        return nodes.add_at_bits(self.layout, None, self.theta, edge)
+
+    def posterior(self, u: Field) -> Field:
+        """θ_l + Σ_μ u_μl, in the form of `prior`."""
+        return nodes.add_at_bits(self.layout, self.prior, self.theta, u)
 
     def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
-        """u_μl: what each check tells each of its bits, given the fields on its other edges."""
-        groups = self._wiring.check_groups
-        (values,) = jax.tree.leaves(edge)
-        blocks = [with_leaves(edge, {0: block}) for block in moves.split_edges(values, groups)]
-        pairs = list(zip(blocks, moves.split_nodes(self._parity, groups), strict=True))
-        if len(groups) == 1:
-            return moves.join([rule(*pairs[0])])
-        return moves.join([moves.stage(rule, *pair) for pair in pairs])
+        """u_μl: what each check tells each of its bits, given the fields on its other edges.
 
-    # The rest serves the built-in decoders, which also run on odds.
-
-    @property
-    def _prior(self) -> Field:
-        return self.theta if self._odds is None else self._odds
-
-    def _cap(self, max_llr: Array) -> Array:
-        return max_llr if self._least_cap is None else jnp.maximum(max_llr, self._least_cap)
-
-    def _bit_form(self, field: Field) -> Field:
-        if isinstance(field, Odds) or not self._uses_odds:
-            return field
-        return Ratio(moves.stage(lambda h: jnp.exp(-2 * clip(h, 2 * LARGEST_RATIO)), field))
-
-    def _zero_edges(self) -> Field:
-        zeros = jnp.zeros((len(self._wiring.edge_bits), self.theta.shape[-1]), self.theta.dtype)
-        return Mean(zeros) if self._uses_odds else zeros
-
-    def _add_at_bits(self, start: Field | None, edge: Field) -> Field:
-        """`start` plus the sum over each bit's edges, as odds only if `start` is."""
-        groups = self._wiring.bit_groups
-
-        def add(slots: Array, start: Field | None, theta: Array | None, edge: Field) -> Field:
-            if isinstance(start, Odds):
-                return add_up([moves.take(edge, slot) for slot in slots], start, theta)
-            if len(slots) == 0:
-                total = jnp.zeros((slots.shape[1], self.theta.shape[-1]), self.theta.dtype)
-            elif isinstance(edge, Mean):
-                total = sum_as_field(moves.take(edge.value, slots))
-            else:
-                total = add_rows(moves.take(edge, slots))
-            return total if start is None else start + total
-
-        slots = moves.split_edges(self._wiring.bit_edges, groups)
-        starts = moves.split_nodes((start, self.theta), groups)
-        return moves.join(
-            [
-                moves.stage(add, own, start, theta if len(own) > 5 else None, edge)
-                for own, (start, theta) in zip(slots, starts, strict=True)
-            ]
+        `rule` maps fields of shape (slots, checks, frames) to messages of that shape, and is
+        called once for each degree. A syndrome or soft check reaches it as one more slot, unless
+        it takes a second argument `parity`, which is None or (checks, frames).
+        """
+        if isinstance(edge, Odds) and not isinstance(edge, Mean):
+            raise InputError("odds reach the checks through graph.clip(field, max_llr)")
+        blocks: list[Any]
+        if isinstance(edge, Mean):
+            blocks = list(map(Mean, moves.split_checks(self.layout, edge.value, 1)))
+        else:
+            blocks = moves.split_checks(self.layout, edge, CERTAIN)
+        pairs = zip(blocks, moves.split_nodes(self.parity, self.layout.check_groups), strict=True)
+        run = functools.partial(apply_rule, rule)
+        is_alone = len(blocks) == 1
+        return moves.join_checks(
+            self.layout, [run(*pair) if is_alone else moves.stage(run, *pair) for pair in pairs]
         )
 
-    def _unsatisfied(self, bits: Array, edge: Field) -> Array:
+    def sweep_layers(
+        self,
+        update: Callable[[Layer, Field, Field], tuple[Field, Field]],
+        bit: Field,
+        edge: Field,
+        repeats: int = 1,
+        extras: Any = None,
+    ) -> tuple[Field, Field]:
+        """Apply `update(layer, bit, edge)` to one `Layer` after another, `repeats` times over.
+
+        `update` gets the values at the layer's edges and returns both anew, so later layers see
+        the new `bit`. `extras` is a pytree of arrays with a row for each edge, or one for all.
+        """
+        if not self.layout.num_edges:
+            return bit, edge
+        if self.layers is None:
+            raise InputError("to sweep layers, a decoder's needs() must say Needs(layers=True)")
+        return sweep_layers(update, self.layers, self.parity, bit, edge, repeats, extras)
+
+    # Fields that may be odds
+
+    @property
+    def prior(self) -> Field:
+        """`theta`, as odds where those are fastest for bits."""
+        return self.theta if self.theta_odds is None else self.theta_odds
+
+    def zero_edges(self) -> Field:
+        """A field of 0 on every edge."""
+        shape = self.layout.num_edges, self.theta.shape[-1]
+        zeros = jnp.zeros_like(self.theta, shape=shape)
+        return Mean(zeros) if self.uses_odds else zeros
+
+    def fast(self, field: Field) -> Field:
+        """`field` as odds, if this run uses them. Convert on the bits, before `to_edges`."""
+        return odds.as_odds(field) if self.uses_odds else field
+
+    def plain(self, field: Field) -> Array:
+        """`field` as an array."""
+        return odds.as_field(field)
+
+    @overload
+    def clip(self, field: Array, max_llr: Array | float) -> Array: ...
+    @overload
+    def clip(self, field: Odds, max_llr: Array | float) -> Odds: ...
+    def clip(self, field: Field, max_llr: Array | float) -> Field:
+        """Limit a field to half of `max_llr`, or of the wider cap that a driver gave the frame."""
+        return odds.clip(
+            field, max_llr if self.least_cap is None else jnp.maximum(max_llr, self.least_cap)
+        )
+
+    # Numbers in the user's order
+
+    def sort_bits(self, values: Array) -> Array:
+        """From the user's order of the bits to the graph's. Takes (bits,) or (bits, frames)."""
+        return orders.to_graph(values, self.layout.bit_order, len(self.theta), "bits")
+
+    def unsort_bits(self, values: Array) -> Array:
+        """From the graph's order of the bits to the user's."""
+        return orders.to_user(values, self.layout.bit_order)
+
+    def sort_edges(self, values: Array) -> Array:
+        """From the order of `code.to_matrix().nonzero()` to the graph's, as `sort_bits` does."""
+        return orders.to_graph(values, self.layout.edge_numbers(), self.layout.num_edges, "edges")
+
+    def unsort_edges(self, values: Array) -> Array:
+        """From the graph's order of the edges to the user's."""
+        return orders.to_user(values, self.layout.edge_numbers())
+
+    def sort_checks(self, values: Array) -> Array:
+        """From the order of the matrix's rows to the graph's, as `sort_bits` does."""
+        size = sum(count for _, count in self.layout.check_groups)
+        return orders.to_graph(values, self.layout.check_order, size, "checks")
+
+    def at_step(self, value: Array | float, index: Array) -> Array:
+        """This step's value of a scalar, (steps,) or (steps, edges), to broadcast on the graph.
+
+        Past the end of the array its last step repeats.
+        """
+        if np.ndim(value) == 0:
+            return jnp.reshape(value, (1, 1))
+        table, index = jnp.asarray(value), jnp.atleast_1d(index)
+        table = table.reshape(len(table), -1)
+        if table.shape[1] not in (1, self.layout.num_edges):
+            raise InputError(
+                f"an array of shape {table.shape} is not (steps, edges): the code has "
+                f"{self.layout.num_edges} edges"
+            )
+        now = orders.rows_as_columns(table, jnp.clip(index, 0, len(table) - 1))
+        return now if len(now) == 1 else self.sort_edges(now)
+
+    # Words
+
+    def decide(self, fields: Fields, signs: Field | None = None) -> Decision:
+        """Stop at a codeword, going by `fields.bit`, or by a field with the same `signs`."""
+        bits = odds.is_negative(fields.bit if signs is None else signs)
+        is_codeword = ~self.unsatisfied(bits, fields.edge).any(0)
+        return Decision(bits, odds.as_field(fields.bit), is_codeword, is_codeword)
+
+    def odd_checks(self, bits: Array) -> Array:
+        """Which checks hold an odd number of ones."""
+        return nodes.odd_checks(self.layout, bits)
+
+    def unsatisfied(self, bits: Array, edge: Field) -> Array:
         """Which checks `bits` violate. A soft check asks for the parity that it now believes."""
-        if self._parity is None:
-            return self._odd_checks(bits)
-        wanted = self._parity_beliefs(edge) if self._is_soft else self._parity
-        return self._odd_checks(bits) ^ (wanted < 0)
+        if self.parity is None:
+            return self.odd_checks(bits)
+        return self.odd_checks(bits) ^ (
+            (self.check_beliefs(edge) if self.is_soft else self.parity) < 0
+        )
 
-    def _odd_checks(self, bits: Array) -> Array:
-        groups = self._wiring.check_groups
-
-        def parities(flags: Array) -> Array:
-            if 0 < len(flags) <= 32:
-                return functools.reduce(jnp.bitwise_xor, flags)
-            return flags.sum(0, dtype=np.uint8) & 1
-
-        def count(flags: Array) -> Array:
-            slots = moves.split_edges(self._wiring.edge_bits, groups)
-            return moves.join([parities(moves.take(flags, index)) for index in slots]) > 0
-
-        return moves.stage(count, bits.astype(np.uint8))
-
-    def _any_in_checks(self, flags: Array) -> Array:
-        """Which checks hold a flagged bit."""
-
-        def anywhere(flags: Array) -> Array:
-            if 0 < len(flags) <= 32:
-                return functools.reduce(jnp.bitwise_or, flags)
-            return flags.max(0, initial=0)
-
-        slots = moves.split_edges(self._wiring.edge_bits, self._wiring.check_groups)
-        flags = flags.astype(np.uint8)
-        return moves.join([anywhere(moves.take(flags, index)) for index in slots]) > 0
-
-    def _parity_beliefs(self, edge: Array) -> Array:
+    def check_beliefs(self, edge: Field) -> Array:
         """The posterior field on the product of each check's spins."""
-        assert self._parity is not None
-        blocks = moves.split_edges(edge, self._wiring.check_groups)
-        return self._parity + moves.join([box_sum(block) for block in blocks])
+        blocks = moves.split_checks(self.layout, odds.as_field(edge), CERTAIN)
+        return (CERTAIN if self.parity is None else self.parity) + moves.join(
+            list(map(box_sum, blocks))
+        )
+
+    def cost(self, bits: Array) -> Array:
+        """Half the log-likelihood that a word loses against the channel's own decisions.
+
+        Soft checks count too. The shape is (frames,).
+        """
+        if not self.is_soft:
+            return discrepancy(self.theta, bits)
+        return discrepancy(self._priors(), jnp.concatenate([bits, self.odd_checks(bits)]))
+
+    def reencode(self, beliefs: Array, is_wanted: Array, order: int) -> tuple[Array, Array]:
+        """For the wanted frames, the cheapest codeword near `beliefs`, and its `cost`.
+
+        Up to `order` of the most reliable independent bits are flipped. With soft checks,
+        `beliefs` goes on with a row for each check. The cost is infinite where there is no word.
+        """
+        priors, parity, beliefs = lax.stop_gradient((self._priors(), self.parity, beliefs))
+        return reencode(self.layout, parity, priors, beliefs, is_wanted, order)
+
+    def _priors(self) -> Array:
+        """A soft check is a hard one with one more bit, whose channel field is the check's."""
+        return jnp.concatenate(jax.tree.leaves((self.theta, self.parity if self.is_soft else None)))

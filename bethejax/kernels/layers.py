@@ -3,6 +3,8 @@
 Checks in one layer share no bit, so updating them together is the same as one after another.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.codes.code import Code, edge_checks, node_degrees
+from bethejax.codes.code import Code
+from bethejax.codes.layout import node_degrees, slot_checks
 from bethejax.kernels import moves
-from bethejax.kernels.check_rules import box_plus, certain_like, sign
-from bethejax.kernels.odds import Field, Mean
+from bethejax.kernels.check_rules import (
+    CheckRule,
+    apply_rule,
+    box_plus,
+    certain_like,
+    sign,
+    sum_product,
+)
+from bethejax.kernels.odds import Field, Mean, for_bits
 from bethejax.pytree import Frozen
+from bethejax.sharding import vary_like
 
 
 class Layers(Frozen):
@@ -33,38 +44,62 @@ class Layers(Frozen):
 
 
 class Layer(Frozen):
-    """What an update needs to know of one layer."""
+    """Some checks that share no bit, as `Graph.sweep_layers` hands them to an update.
+
+    Arrays are (slots, checks, frames). Where a check is shorter than the longest, its last slots
+    hold nothing of use, and the methods here take them for certain.
+
+    Attributes:
+        extras: this layer's part of the caller's values for each edge.
+        parity: as on the `Graph`.
+        is_edge: False in the slots that a short check lacks; None if there are none.
+    """
 
     parity: Array | None
     is_edge: Array | None
-    extras: Any  # the caller's values for each edge
+    extras: Any
 
-    def masked(self, edge: Field) -> Field:
-        """`edge` with the missing slots of short checks made neutral."""
+    def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
+        """u_μl for these checks, given their edge fields."""
+        return moves.stage(functools.partial(apply_rule, rule), self._masked(edge), self.parity)
+
+    def slot_by_slot(
+        self, update: Callable[[Field, Field, Field], Field], bit: Field, edge: Field
+    ) -> Field:
+        """New edge fields from `update(bit, edge, u)`, one slot after another.
+
+        Each u is the sum-product message given the slots before it as they now are.
+        """
+        return _slot_by_slot(update, self, bit, self._masked(edge))
+
+    def _masked(self, edge: Field) -> Field:
         return edge if self.is_edge is None else moves.where(self.is_edge, edge, certain_like(edge))
 
 
-def lay_out(code: Code) -> Layers:
+def tabulate(code: Code) -> Layers:
     """The tables for one code."""
-    assert code._layers is not None
-    groups = code._check_groups
+    assert code.layout.layers is not None
+    groups = code.layout.check_groups
     degrees = node_degrees(groups)
     # The first edge of each check, and the distance from one of its slots to the next.
     starts = np.zeros(len(degrees), np.int32)
-    owners, firsts = np.unique(edge_checks(groups), return_index=True)
+    owners, firsts = np.unique(slot_checks(groups), return_index=True)
     starts[owners] = firsts
     counts = [count for _, count in groups]
     strides = np.repeat(counts, counts).astype(np.int32)
 
-    checks = jnp.minimum(code._layers, code.num_checks - 1)
+    checks = jnp.minimum(code.layout.layers, code.num_checks - 1)
     start, stride, degree = (
         jnp.asarray(table)[checks][:, None] for table in (starts, strides, degrees)
     )
     slot = np.arange(degrees.max(), dtype=np.int32)[None, :, None]
     is_edge = degree > slot
     edges = jnp.where(is_edge, start + slot * stride, 0)
-    bits = code._edge_bits[edges]
-    is_real = is_edge & (code._layers < code.num_checks)[:, None]
+    if (padding := code.layout.padding) is not None:
+        edges = padding.slot_edges[edges]
+        is_edge, edges = is_edge & (edges >= 0), jnp.maximum(edges, 0)
+    bits = code.layout.edge_bits[edges]
+    is_real = is_edge & (code.layout.layers < code.num_checks)[:, None]
 
     places = jnp.arange(edges.size, dtype=jnp.int32).reshape(edges.shape)
 
@@ -72,14 +107,14 @@ def lay_out(code: Code) -> Layers:
         bits, places = layer
         return latest.at[bits].set(places, mode="drop"), latest.at[bits].get(mode="clip")
 
-    unseen = jnp.full(code.num_bits, -1, jnp.int32)
+    unseen = vary_like(jnp.full(code.num_bits, -1, jnp.int32), bits)
     last, earlier = lax.scan(visit, unseen, (jnp.where(is_real, bits, code.num_bits), places))
     edge_places = jnp.zeros(code.num_edges, jnp.int32)
     return Layers(
         checks,
         edges,
         bits,
-        is_edge if len(groups) > 1 else None,
+        is_edge if len(groups) > 1 or padding else None,
         jnp.where(earlier < 0, jnp.maximum(last[bits], 0), earlier),
         last,
         edge_places.at[jnp.where(is_real, edges, code.num_edges)].set(places, mode="drop"),
@@ -88,7 +123,7 @@ def lay_out(code: Code) -> Layers:
 
 def sweep_layers(
     update: Callable[[Layer, Field, Field], tuple[Field, Field]],
-    layers: Layers | None,
+    layers: Layers,
     parity: Array | None,
     total: Field,
     edge: Field,
@@ -100,8 +135,6 @@ def sweep_layers(
     `total` has a value for each bit. `update` gets it and `edge` as [slot, place, frame] and
     returns both anew. `extras` holds arrays of one row, or of one row for each edge.
     """
-    if layers is None:  # a code without edges
-        return total, edge
 
     def spread(values: Array) -> Array:
         if len(values) == 1:
@@ -111,11 +144,15 @@ def sweep_layers(
 
     each = Layer(moves.take(parity, layers.checks), layers.is_edge, jax.tree.map(spread, extras))
 
+    def stored_update(*arguments: Any) -> tuple[Field, Field]:
+        total, edge = update(*arguments)
+        return for_bits(total), edge
+
     # Each entry keeps its bit's total as it left it, and the next one fetches it from there. That
     # needs no scatter, which is slow.
     def visit(tables: tuple[Field, Field], index: Array) -> tuple[tuple[Field, Field], None]:
         layer, earlier, edge = moves.part((each, layers.earlier, tables[1]), index)
-        new = moves.stage(update, layer, moves.take(moves.join([tables[0]]), earlier), edge)
+        new = moves.stage(stored_update, layer, moves.take(moves.join([tables[0]]), earlier), edge)
         put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
         return jax.tree.map(put, tables, new), None
 
@@ -128,11 +165,9 @@ def sweep_layers(
     return moves.where(layers.bit_places >= 0, final, total), moves.take(edges, layers.edge_places)
 
 
-def slot_by_slot(
+def _slot_by_slot(
     update: Callable[[Field, Field, Field], Field], layer: Layer, total: Field, edge: Field
 ) -> Field:
-    """Apply `update(total, edge, u)` to one slot after another, each u seeing the slots before."""
-    edge = layer.masked(edge)
     neutral = certain_like(moves.part(edge, 0))
     start = neutral
     if layer.parity is not None:

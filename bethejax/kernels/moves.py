@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bethejax.codes.code import Groups
+from bethejax.codes.layout import Groups, Layout
 
 Tree = TypeVar("Tree")
 # With fewer values than this, a stage costs more to compile and to call than it saves.
@@ -26,11 +26,20 @@ def take(rows: Tree, index: Array) -> Tree:
             return values.at[index[..., 0]].get(
                 mode="promise_in_bounds", wrap_negative_indices=False
             )
-        width = values.shape[-1]
+        width = index.shape[-1]
+        values = jnp.broadcast_to(values, (len(values), width))
         flat = index * width + lax.broadcasted_iota(index.dtype, index.shape, index.ndim - 1)
         return values.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     return jax.tree.map(gather, rows)
+
+
+def take_or(rows: Tree, index: Array, neutral: Any) -> Tree:
+    """`take`, with `neutral` where the index is -1."""
+    taken = take(rows, jnp.maximum(index, 0))
+    return jax.tree.map(
+        lambda leaf: jnp.where(index < 0, jnp.asarray(neutral, leaf.dtype), leaf), taken
+    )
 
 
 def where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
@@ -59,6 +68,19 @@ def split_edges(edges: Array, groups: Groups) -> list[Array]:
         edges[end - degree * count : end].reshape(degree, count, edges.shape[-1])
         for end, (degree, count) in zip(ends, groups, strict=True)
     ]
+
+
+def split_checks(layout: Layout, edges: Array, neutral: Any) -> list[Array]:
+    """Cut [edge, frame] into one [slot, check, frame] for each degree, `neutral` in empty slots."""
+    if layout.padding is not None:
+        edges = take_or(edges, layout.padding.slot_edges, neutral)
+    return split_edges(edges, layout.check_groups)
+
+
+def join_checks(layout: Layout, blocks: Sequence[Tree]) -> Tree:
+    """Undo `split_checks`."""
+    slots = join(blocks)
+    return slots if layout.padding is None else take(slots, layout.padding.edge_slots)
 
 
 def split_nodes(nodes: Tree, groups: Groups) -> list[Tree]:
@@ -90,6 +112,11 @@ def staged_for(backend: str) -> Iterator[None]:
         _BACKEND.reset(token)
 
 
+def _zeros_as(shape: Any) -> Array:
+    zeros, kind = jnp.zeros(shape.shape, shape.dtype), shape.manual_axis_type
+    return lax.pcast(zeros, tuple(kind.varying), to="varying") if kind and kind.varying else zeros
+
+
 def stage(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """Call `function` with its arguments and its result stored in memory, not fused away.
 
@@ -105,5 +132,5 @@ def stage(function: Callable[..., Tree], *arguments: Any) -> Tree:
     return lax.cond(
         lax.optimization_barrier(jnp.array(True)),
         traced,
-        lambda: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
+        lambda: jax.tree.map(_zeros_as, shapes),
     )

@@ -1,19 +1,20 @@
 """Fields held as odds, so that adding them multiplies and no loop needs `tanh` or `log`.
 
 `Odds` has the operators of a field. An update rule written with them, `clip` and `as_field` runs
-unchanged on plain arrays, which are exact at any size, and on odds, which are several times as
-fast but in float32 cannot tell an LLR above `ODDS_LIMIT` from certainty.
+unchanged on plain arrays, which are right at any size, and on odds, which are faster but in
+float32 cannot tell an LLR above `ODDS_LIMIT` from certainty.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias, overload
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bethejax.kernels.moves import stage
 from bethejax.pytree import Frozen
 
 ODDS_LIMIT = 16.0
@@ -22,28 +23,46 @@ CERTAIN = 1e30
 # The largest field whose odds float32 holds with room to spare.
 LARGEST_RATIO = 40.0
 _SHIFT = 2.0**64
-# An array of fields, or the same as `Odds`.
-Field = Any
 
 
 class Odds(Frozen):
-    """A field h as two weights with up / down = exp(2h)."""
+    """A field h as two weights with up / down = exp(2h).
+
+    Sums, differences and halves stay odds. Any other multiple is a plain array.
+    """
 
     def weights(self) -> tuple[Any, Any]:
         raise NotImplementedError
 
-    def __add__(self, other: "Odds") -> "Odds":
-        (up, down), (other_up, other_down) = self.weights(), other.weights()
+    def __add__(self, other: "Field") -> "Odds":
+        (up, down), (other_up, other_down) = self.weights(), as_odds(other).weights()
         return Pair(up * other_up, down * other_down)
 
-    def __sub__(self, other: "Odds") -> "Odds":
-        return self + Pair(*other.weights()[::-1])
+    def __neg__(self) -> "Odds":
+        return Pair(*self.weights()[::-1])
 
-    def __truediv__(self, divisor: int) -> "Odds":
-        if divisor != 2:
-            return NotImplemented
+    def __sub__(self, other: "Field") -> "Odds":
+        return self + -other
+
+    def __radd__(self, other: Array) -> "Odds":
+        return as_odds(other) + self
+
+    def __rsub__(self, other: Array) -> "Odds":
+        return as_odds(other) - self
+
+    def __mul__(self, factor: Array | float) -> Array:
+        return as_field(self) * factor
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Array | float) -> "Field":
+        if not isinstance(divisor, int | float) or divisor != 2:
+            return as_field(self) / divisor
         up, down = self.weights()
         return Pair(up, jnp.sqrt(up * down))
+
+
+Field: TypeAlias = Array | Odds
 
 
 class Pair(Odds):
@@ -81,7 +100,14 @@ def as_field(field: Field) -> Array:
     return -0.5 * jnp.log(for_bits(field).value)
 
 
-def for_bits(field: Field) -> Field:
+def as_odds(field: Field) -> Odds:
+    """Odds, whatever the form."""
+    if isinstance(field, Odds):
+        return field
+    return Ratio(stage(lambda h: jnp.exp(-2 * clip(h, 2 * LARGEST_RATIO)), jnp.asarray(field)))
+
+
+def for_bits(field: Field) -> Any:
     """The form in which bits store `field`."""
     if not isinstance(field, Pair | Mean):
         return field
@@ -97,13 +123,18 @@ def is_negative(field: Field) -> Array:
     return ~(up >= down)
 
 
+@overload
+def clip(field: Array, max_llr: Any) -> Array: ...
+@overload
+def clip(field: Odds, max_llr: Any) -> Odds: ...
 def clip(field: Field, max_llr: Any) -> Field:
     """Limit a field to half of `max_llr` in size. Odds come back in the form for edges."""
     if not isinstance(field, Odds):
         cap = lax.broadcast_to_rank(jnp.minimum(max_llr / 2, CERTAIN), jnp.ndim(field))
         return jnp.where(field > cap, cap, jnp.where(field < -cap, -cap, field))
     up, down = field.weights()
-    return Mean(_clipped_mean(jnp.broadcast_to(up, down.shape).astype(down.dtype), down, max_llr))
+    up, down = jnp.broadcast_arrays(up, down)
+    return Mean(_clipped_mean(up.astype(jnp.float32), down.astype(jnp.float32), max_llr))
 
 
 @jax.custom_jvp

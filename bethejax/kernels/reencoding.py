@@ -1,11 +1,13 @@
-"""Ordered-statistics decoding of one frame: re-encode from the most reliable independent bits."""
+"""Ordered-statistics decoding: re-encode from the most reliable independent bits."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from bethejax.codes import gf2
+from bethejax.codes.layout import Layout
 from bethejax.kernels.odds import CERTAIN
+from bethejax.sharding import vary_like
 
 # Costs are summed in floating point, so a certain bit must not swallow the digits of the rest.
 # The limit grows with the weakest field, so that a frame of large fields keeps its costs.
@@ -16,6 +18,45 @@ _BLOCK = 128
 def discrepancy(theta: Array, bits: Array) -> Array:
     """What a word loses in log-likelihood against the channel's own decisions, halved."""
     return jnp.where(bits != (theta < 0), jnp.abs(theta), 0).sum(0)
+
+
+def reencode(
+    layout: Layout,
+    parity: Array | None,
+    priors: Array,
+    beliefs: Array,
+    is_wanted: Array,
+    order: int,
+) -> tuple[Array, Array]:
+    """`search` the wanted frames of a tile one by one. Soft checks are the bits past the code's."""
+    num_bits, num_checks = (
+        sum(count for _, count in x) for x in (layout.bit_groups, layout.check_groups)
+    )
+    gf2.check_dense_size("OSD", num_checks, num_bits)
+    each = jnp.arange(num_checks, dtype=jnp.int32)
+    edge_checks = jnp.asarray(layout.edge_checks()).reshape(layout.num_edges, -1)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        waiting, words, costs = carry
+        lane = jnp.argmax(waiting)
+        checks, bits = (
+            x[:, jnp.minimum(lane, x.shape[1] - 1)] for x in (edge_checks, layout.edge_bits)
+        )
+        syndrome = jnp.zeros(num_checks, bool)
+        if len(priors) > num_bits:
+            checks, bits = jnp.append(checks, each), jnp.append(bits, num_bits + each)
+        elif parity is not None:
+            syndrome = parity[:, lane] < 0
+        word, is_solved = search(order, checks, bits, syndrome, beliefs[:, lane], priors[:, lane])
+        cost = jnp.where(is_solved, discrepancy(priors[:, lane], word), jnp.inf)
+        return (
+            waiting.at[lane].set(False),
+            words.at[:, lane].set(word[:num_bits]),
+            costs.at[lane].set(cost),
+        )
+
+    start = is_wanted, jnp.zeros_like(priors[:num_bits], bool), jnp.full_like(priors[0], jnp.inf)
+    return lax.while_loop(lambda carry: carry[0].any(), attempt, vary_like(start, priors))[1:]
 
 
 def search(
@@ -88,4 +129,4 @@ def _best_flips(order: int, matrix: Array, is_free: Array, cost: Array, row_cost
         return lax.fori_loop(first, num_blocks, try_pairs, best) if order == 2 else best
 
     nothing = jnp.zeros((), cost.dtype), jnp.full(2, size, jnp.int32)
-    return lax.fori_loop(jnp.int32(0), num_blocks, try_block, nothing)[1]
+    return lax.fori_loop(jnp.int32(0), num_blocks, try_block, vary_like(nothing, (matrix, cost)))[1]

@@ -22,8 +22,13 @@ Function = Callable[[Array], Array]
 def with_symmetric_jacobian(function: Function) -> Function:
     """`function`, with the promise that ∂out_j/∂in_k = ∂out_k/∂in_j."""
     wrapped = jax.custom_jvp(function)
-    wrapped.defjvps(lambda change, _, point: _product.bind(point, change, function=function))
+    wrapped.defjvps(lambda change, _, point: times_jacobian(function, point, change))
     return wrapped
+
+
+def times_jacobian(function: Function, point: Array, change: Array) -> Array:
+    """The forward derivative of a function whose Jacobian is symmetric."""
+    return _product.bind(point, change, function=function)
 
 
 def _times_jacobian(point: Array, change: Array, *, function: Function) -> Array:

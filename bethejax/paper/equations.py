@@ -14,9 +14,9 @@ from jax import Array
 
 from bethejax.autodiff.check import GradientCheck, check_gradient
 from bethejax.codes.code import Code
-from bethejax.decoders.optimizers import scale_by_fisher
+from bethejax.decoders.descent import scale_by_fisher
 from bethejax.drivers.evaluation import free_energy, lagrangian
-from bethejax.kernels.graph import Fields
+from bethejax.kernels.fields import Fields
 
 
 class Verdict(NamedTuple):

@@ -7,13 +7,18 @@ from bethejax.codes.constructions.gallager import GallagerEnsemble
 from bethejax.decoders.bowman_levin import BL
 from bethejax.decoders.bp import BP
 from bethejax.decoders.cccp import CCCP
+from bethejax.decoders.contract import Decoder
 from bethejax.plots.curves import plot_error_rates, plot_steps
 from bethejax.plots.style import save_plot
 from bethejax.results.points import Results
 from bethejax.sweeps.sweep import sweep
 
 ENSEMBLE = GallagerEnsemble(486, 3, 6)
-DECODERS = {"BP": BP(), "CCCP": CCCP(inner_steps=6), "BL": BL(step_size=0.3, inner_steps=6)}
+DECODERS: dict[str, Decoder] = {
+    "BP": BP(),
+    "CCCP": CCCP(inner_steps=6),
+    "BL": BL(step_size=0.3, inner_steps=6),
+}
 # Frames at each Eb/N0, and the limit on outer steps.
 FULL = {1.0: 1e3, 1.5: 3e3, 2.0: 1e4, 2.5: 3e4, 3.0: 1e5, 3.5: 3e5, 4.0: 1e6}, 10_000
 QUICK = {1.0: 200, 1.5: 400, 2.0: 2000, 2.5: 2000, 3.0: 4000}, 1000

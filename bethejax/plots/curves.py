@@ -33,14 +33,14 @@ def plot_error_rates(
     """
     curves = _curves(points)
     every = [point for curve in curves.values() for point in curve]
-    if len(axes := {point._setting.axis for point in every}) > 1:
+    if len(axes := {point.setting.axis for point in every}) > 1:
         raise InputError(
             f"the points lie on different axes ({', '.join(sorted(axes))}): plot them apart"
         )
     ax = axes_for(ax)
     legend: dict[str, Any] = {}
     for index, (label, curve) in enumerate(curves.items()):
-        levels = np.array([point._setting.level for point in curve])
+        levels = np.array([point.setting.level for point in curve])
         for kind in ("block", "bit") if bit_errors else ("block",):
             style = curve_style(index)
             style.update({"mfc": "white", "lw": 0.9} if kind == "bit" else {})
@@ -67,8 +67,8 @@ def plot_error_rates(
         bounds: dict[str, dict[float, float]] = {}
         for point in every:
             if point.ml_errors:
-                bound = bounds.setdefault(point._setting.source, {})
-                level = point._setting.level
+                bound = bounds.setdefault(point.setting.source, {})
+                level = point.setting.level
                 bound[level] = max(bound.get(level, 0), point.ml_errors / point.frames)
         for bound in bounds.values():
             (legend["ML lower bound"],) = ax.plot(
@@ -85,13 +85,13 @@ def plot_steps(points: Iterable[Point], ax: Axes | None = None) -> Axes:
     ax, legend = axes_for(ax), {}
     every = [(label, point) for label, curve in curves.items() for point in curve]
     for index, (label, point) in enumerate(every):
-        limit = point._setting.max_steps
+        limit = point.setting.max_steps
         steps = np.unique(
             [min(float(f"{x:.2g}"), limit) // 1 for x in np.geomspace(1, 1.1 * limit, 80)]
         )
         missing, wrong = (np.where(rate > 0, rate, np.nan) for rate in point.rates_after(steps))
         style: dict[str, Any] = curve_style(index) | {"markevery": (0.03 * index, 0.12)}
-        name = label if len(every) == len(curves) else f"{label} at {point._setting.level:g}"
+        name = label if len(every) == len(curves) else f"{label} at {point.setting.level:g}"
         (legend[name],) = ax.plot(steps, missing, **style)
         if point.undetected_errors:
             ax.plot(steps, wrong, **style, mfc="white", lw=0.9)
@@ -117,15 +117,15 @@ def plot_free_energy(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axe
 def _curves(points: Iterable[Point]) -> dict[str, list[Point]]:
     """Points by curve. Different settings under one label get a number each."""
     points = list(points)
-    present = {(point._setting.curve, point._setting.level) for point in points}
+    present = {(point.setting.curve, point.setting.level) for point in points}
 
     def key_of(point: Point) -> tuple[str, str, bool]:
         """Counts under a fixed cap stand apart where the same level has them with a wider one."""
-        setting = point._setting
+        setting = point.setting
         return point.decoder, setting.family, (setting.curve + WIDENS, setting.level) in present
 
     groups: dict[tuple[str, str, bool], list[Point]] = {}
-    for point in sorted(points, key=lambda point: point._setting.level):
+    for point in sorted(points, key=lambda point: point.setting.level):
         groups.setdefault(key_of(point), []).append(point)
     if not groups:
         raise InputError("there are no counts to plot")

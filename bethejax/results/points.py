@@ -50,6 +50,8 @@ class Point:
         undetected_errors: block errors that are codewords.
         ml_errors: those likelier than the word sent: a lower bound on maximum likelihood's errors.
         seconds: working time summed over threads, without compiling.
+
+    `setting` and `tallies` serve the library, and may change.
     """
 
     decoder: str
@@ -63,8 +65,8 @@ class Point:
     undetected_errors: int
     ml_errors: int
     seconds: float = dataclasses.field(compare=False)
-    _setting: Setting = dataclasses.field(compare=False)
-    _tallies: Mapping[int, list[Tally]] = dataclasses.field(compare=False)  # by seed
+    setting: Setting = dataclasses.field(compare=False)
+    tallies: Mapping[int, list[Tally]] = dataclasses.field(compare=False)  # by seed
 
     @property
     def block_error_rate(self) -> float:
@@ -77,7 +79,7 @@ class Point:
     @property
     def capped_errors(self) -> int:
         """Block errors in which the decoder was left with a wrong LLR beyond its fixed cap."""
-        return int((_failures(self._tallies)[:, 2] >= CAPPED).sum())
+        return int((_failures(self.tallies)[:, 2] >= CAPPED).sum())
 
     def block_error_interval(self, confidence: float = 0.99) -> tuple[float, float]:
         """The exact binomial interval."""
@@ -86,7 +88,7 @@ class Point:
     def bit_error_interval(self, confidence: float = 0.99) -> tuple[float, float]:
         """An interval that allows for bit errors coming in bursts."""
         return burst_interval(
-            _failures(self._tallies)[:, 1], self.frames, self.bits_per_frame, confidence
+            _failures(self.tallies)[:, 1], self.frames, self.bits_per_frame, confidence
         )
 
     def rates_after(self, steps: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -95,17 +97,17 @@ class Point:
         Exact at step numbers with at most two significant digits, and at the limit.
         """
         limits = np.asarray(steps)[..., None]
-        histogram = sum((t.steps for tallies in self._tallies.values() for t in tallies), Counter())
-        taken = np.minimum(list(histogram), self._setting.max_steps)
+        histogram = sum((t.steps for tallies in self.tallies.values() for t in tallies), Counter())
+        taken = np.minimum(list(histogram), self.setting.max_steps)
         late = (taken > limits) @ np.array(list(histogram.values())) / max(histogram.total(), 1)
-        failures = _failures(self._tallies)
+        failures = _failures(self.tallies)
         wrong = (failures[failures[:, 2] % CAPPED != NO_CODEWORD, 3] <= limits).sum(-1)
         return (
             self.block_errors + late * (self.frames - self.block_errors)
         ) / self.frames, wrong / self.frames
 
     def __repr__(self) -> str:
-        setting = self._setting
+        setting = self.setting
         return (
             f"Point({self.decoder!r}, {setting.axis}={setting.level:g}: "
             f"{self.block_errors:,} block errors in {self.frames:,} frames)"
@@ -151,20 +153,24 @@ class Results(list[Point]):
             raise ImportError("to_frame needs pandas: pip install pandas") from error
 
         def row(point: Point) -> dict[str, Any]:
-            values = {k: v for k, v in vars(point).items() if k[0] != "_" and v is not None}
+            values = {
+                k: v
+                for k, v in vars(point).items()
+                if k not in ("setting", "tallies") and v is not None
+            }
             for kind in ("block", "bit"):
                 values[f"{kind}_error_rate"] = getattr(point, f"{kind}_error_rate")
                 interval = getattr(point, f"{kind}_error_interval")()
                 values[f"{kind}_error_low"], values[f"{kind}_error_high"] = interval
             return values | {
                 "capped_errors": point.capped_errors,
-                "settings": point._setting.settings,
+                "settings": point.setting.settings,
             }
 
         return pandas.DataFrame([row(point) for point in self])
 
     def __repr__(self) -> str:
-        axes = "/".join(dict.fromkeys(point._setting.axis for point in self)) or "noise"
+        axes = "/".join(dict.fromkeys(point.setting.axis for point in self)) or "noise"
         rows: list[tuple[str, ...]] = [
             (
                 "decoder",
@@ -183,7 +189,7 @@ class Results(list[Point]):
             rows.append(
                 (
                     point.decoder,
-                    f"{point._setting.level:g}",
+                    f"{point.setting.level:g}",
                     *(f"{count}" for count in counts),
                     f"{point.block_error_rate:.2e}",
                     "{:.1e}..{:.1e}".format(*point.block_error_interval()),
@@ -208,11 +214,11 @@ class Comparison(NamedTuple):
 
 def compare(first: Point, second: Point) -> Comparison:
     """A paired, two-sided test of whether two decoders have the same block error rate."""
-    one, other = ((s.source, s.axis, f"{s.level:.10g}") for s in (first._setting, second._setting))
+    one, other = ((s.source, s.axis, f"{s.level:.10g}") for s in (first.setting, second.setting))
     frames = only_first = only_second = 0
-    for seed in first._tallies.keys() & second._tallies.keys() if one == other else ():
-        for ours in first._tallies[seed]:
-            for theirs in second._tallies[seed]:
+    for seed in first.tallies.keys() & second.tallies.keys() if one == other else ():
+        for ours in first.tallies[seed]:
+            for theirs in second.tallies[seed]:
                 start, stop = max(ours.start, theirs.start), min(ours.stop, theirs.stop)
                 if start < stop:
                     a, b = (set(t.cut(start, stop).failures[:, 0].tolist()) for t in (ours, theirs))

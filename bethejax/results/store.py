@@ -1,5 +1,7 @@
 """The results file on disk: append-only, locked, and safe to cut off at any byte."""
 
+from __future__ import annotations
+
 import os
 from collections import defaultdict
 from pathlib import Path

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bethejax.drivers import caps, doubts
+from bethejax.drivers.batch import cap_of
 from bethejax.errors import CapWarning, warn
 from bethejax.results.points import Point
 from bethejax.results.tally import CAPPED
@@ -22,8 +23,7 @@ def warn_of_capped_points(points: list[Point], jobs: list[Job], engines: list[En
     if not shaped:
         return
     point, job = max(shaped, key=lambda pair: pair[0].capped_errors / pair[0].block_errors)
-    cap = engines[job.engine].decoder._core()._cap()
-    assert cap is not None
+    cap = cap_of(engines[job.engine].decoder)
     enough = max(_enough_cap(job, engines[job.engine]) for _, job in shaped)
     warn(
         f"max_llr={float(cap.max_llr):g} is too small for {len(shaped)} of {len(points)} "

@@ -30,7 +30,7 @@ class Engine(NamedTuple):
 
     source: Source
     decoder: Decoder
-    needs: graphs.Needs
+    form: graphs.Form
     plan: Plan
     max_steps: int
     seed: int
@@ -55,11 +55,11 @@ class Done(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def draw_queue(
-    needs: graphs.Needs, chunk: int, source: Source, noise: Array, numbers: Array
+    form: graphs.Form, chunk: int, source: Source, noise: Array, numbers: Array
 ) -> tuple[Queue, Array]:
     """A piece's frames, and whether they are free of NaN. `numbers` is from `_numbers`."""
     batch, sent = draw(source, noise, numbers, jnp.arange(chunk, dtype=jnp.uint32))
-    return _line_up(needs, batch, sent, numbers)
+    return _line_up(form, batch, sent, numbers)
 
 
 @jax.jit
@@ -70,14 +70,14 @@ def draw(source: Source, noise: Array, numbers: Array, rows: Array) -> tuple[Bat
 
 @functools.partial(jax.jit, static_argnums=0)
 def _line_up(
-    needs: graphs.Needs, batch: Batch, sent: Array | None, numbers: Array
+    form: graphs.Form, batch: Batch, sent: Array | None, numbers: Array
 ) -> tuple[Queue, Array]:
     size, serial = numbers[3:].astype(jnp.int32)
     rows = jnp.arange(len(batch.llr), dtype=jnp.int32)
     tickets = jnp.stack([jnp.full_like(rows, serial), rows], 1)
     if sent is not None:
-        sent = graphs.sort(sent, batch.code._bit_order) == 1
-    return Queue(graphs.to_rows(batch, needs), (tickets, sent), size), batch.is_valid().all()
+        sent = graphs.sort(sent, batch.code.layout.bit_order) == 1
+    return Queue(graphs.to_rows(batch, form), (tickets, sent), size), batch.is_valid().all()
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -126,17 +126,17 @@ class Stream:
         self, source: Source, decoder: Decoder, piece: Piece, serial: int
     ) -> tuple[Queue, int, _OpenPiece]:
         """Draw a piece. Return its queue, the frames in that, and its empty scores."""
-        _, _, needs, plan, _, seed, _ = self.engine
+        _, _, form, plan, _, seed, _ = self.engine
         inputs = source, np.float32(piece.noise), _numbers(seed, piece, serial)
         watch, size = None, piece.frames
         if piece.is_watched:
             batch, sent = draw(*inputs, np.arange(plan.chunk, dtype=np.uint32))
-            queue, is_valid = _line_up(needs, batch, sent, inputs[2])
-            watch = Watch(decoder, needs.odds, batch, sent, piece.frames)
+            queue, is_valid = _line_up(form, batch, sent, inputs[2])
+            watch = Watch(decoder, form.odds, batch, sent, piece.frames)
             order, size = doubts.wanted_first(watch.is_open & ~watch.is_skipped)
             queue = jax.device_put(queue._replace(order=order, size=size), self.device)
         else:
-            queue, is_valid = draw_queue(needs, plan.chunk, *inputs)
+            queue, is_valid = draw_queue(form, plan.chunk, *inputs)
         if not is_valid:
             raise InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
         return queue, size, _OpenPiece(piece, plan.chunk, watch)

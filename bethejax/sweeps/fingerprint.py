@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import graphs
+from bethejax.drivers import graphs, states
 from bethejax.drivers.batch import Batch, cast, odds_suffice
 from bethejax.kernels.moves import staged_for
-from bethejax.pytree import Frozen
+from bethejax.pytree import Frozen, field_names, replace
 from bethejax.results.keys import digest
 from bethejax.sweeps import programs, shortcuts
 from bethejax.sweeps.programs import Program
@@ -39,7 +39,8 @@ def decoder_hash(decoder: Decoder, program: Program | None, name: str | None) ->
     """Our decoders are known by their settings, and others by their program and its inputs."""
     if program is not None:
         leaves = jax.tree.leaves(cast(decoder, jnp.float32))
-        return digest(program.name(name), [programs.array_digest(leaf) for leaf in leaves])
+        needs = [None if x is None else float(np.float32(x)) for x in decoder.needs()]
+        return digest(program.name(name), needs, list(map(programs.array_digest, leaves)))
 
     def describe(value: Any) -> Any:
         if value is None or isinstance(value, str | int):
@@ -47,7 +48,7 @@ def decoder_hash(decoder: Decoder, program: Program | None, name: str | None) ->
         if not isinstance(value, Frozen):
             return _array(value, "<f4")
         # Whether the cap adapts is marked on the curve, at the levels where that can matter.
-        names = sorted(set(value._names()) - {"adaptive_cap"})
+        names = sorted(set(field_names(value)) - {"adaptive_cap"})
         settings = {name: describe(getattr(value, name)) for name in names}
         kept = {name: x for name, x in settings.items() if x != _LATER_SETTINGS.get(name)}
         return type(value).__name__, kept
@@ -59,18 +60,15 @@ def trace_decoder(decoder: Decoder, source: Source, lanes: int) -> Program | Non
     """All that a sweep will ask of a user's decoder, on a tile like its own; None for ours."""
     if shortcuts.is_our_decoder(decoder):
         return None
-    needs = graphs.needs_of(decoder, bool(odds_suffice(decoder, source.code, np.float32)))
+    form = graphs.form_for(decoder, bool(odds_suffice(decoder, source.code, np.float32)))
 
     def one_step(decoder: Decoder, batch: Batch, index: Array, max_steps: Array) -> Any:
-        if source.ensemble is not None:
-            copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), batch.code)
-            batch = batch._with(code=copies)
-        graph = graphs.frames_last(graphs.to_rows(batch, needs))._with(_max_steps=max_steps)
-        state = decoder.step(graph, decoder.init(graph), index)
-        answer = decoder._answer(graph, state, index > 0)
-        return state, decoder.fields(graph, state), decoder._bits(graph, state), answer
+        graph = replace(graphs.frames_last(graphs.to_rows(batch, form)), max_steps=max_steps)
+        state = states.step(decoder, graph, states.begin(decoder, graph), index)
+        return state, decoder.fields(graph, state), decoder.decide(graph, state)
 
-    batch = Batch(source.code, jax.ShapeDtypeStruct((lanes, source.code.num_bits), jnp.float32))  # type: ignore[arg-type]
+    zero, frames = np.uint32(0), np.zeros(lanes, np.uint32)
+    batch, _ = jax.eval_shape(Source.draw, source, zero, np.float32(1), zero, frames)
     numbers = np.zeros(lanes, np.int32), np.int32(1)
     with staged_for("cpu"):
         what = f"the decoder {type(decoder).__name__}"

@@ -21,7 +21,9 @@ def is_our_decoder(decoder: Any) -> bool:
     """Whether all of its code is ours. Then it also treats 0 and 1 alike."""
     if type(decoder) is OSD:
         return is_our_decoder(decoder.decoder)
-    return type(decoder) in (BP, CCCP) or (type(decoder) is BL and decoder.optimizer is None)
+    if type(decoder) is BP:
+        return isinstance(decoder.rule, str)
+    return type(decoder) is CCCP or (type(decoder) is BL and decoder.optimizer is None)
 
 
 def may_outgrow(channel: Any, noise: float, cap: float) -> bool:

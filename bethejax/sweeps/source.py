@@ -17,7 +17,7 @@ from bethejax.codes.encoder import Encoder, random_codeword
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers.batch import Batch
 from bethejax.errors import InputError
-from bethejax.pytree import Frozen, static
+from bethejax.pytree import Frozen, replace, static
 from bethejax.sweeps import programs, shortcuts
 from bethejax.sweeps.programs import Program, Stamped
 
@@ -43,7 +43,7 @@ class Source(Frozen):
         """The same frames, on random codewords unless we know that the decoder cannot tell."""
         if not self.sends_zeros or shortcuts.is_our_decoder(decoder):
             return self
-        return self._with(flips=True, encoder=_encoder(self.code, self.ensemble))
+        return replace(self, flips=True, encoder=_encoder(self.code, self.ensemble))
 
     @property
     def bits_per_frame(self) -> int:
@@ -72,15 +72,15 @@ class Source(Frozen):
         words = jnp.zeros((len(low), code.num_bits), jnp.int8)
         words = words if sent is None or self.flips else sent
         on_air: Any = slice(None)
-        if (punctured := self.code._punctured) is not None:
+        if (punctured := self.code.unsent) is not None:
             is_on_air = jnp.ones(code.num_bits, bool).at[punctured].set(False)
             (on_air,) = jnp.nonzero(is_on_air, size=code.num_bits - len(punctured))
         bits = words[:, on_air].astype(jnp.int32)
-        received = binary.send(self.channel.function, noise_keys, bits, noise)
+        received, data = binary.send(self.channel.function, noise_keys, bits, noise)
         llr = jnp.zeros(words.shape, jnp.float32).at[:, on_air].set(received)
         if self.flips:
             llr = jnp.where(sent == 1, -llr, llr)
-        return Batch(code, llr, stamp=self.stamp), sent
+        return Batch(code, llr, data=data, stamp=self.stamp), sent
 
 
 def trace_channel(channel: Channel, code: Code) -> Program | None:
@@ -126,7 +126,7 @@ def make_source(
         not random_codewords
         and (channel is binary.awgn or channel is binary.rayleigh)
         and max(levels) <= _LARGEST_TIE_FREE_SIGMA
-        and member._punctured is None
+        and member.unsent is None
     )
     if ensemble is not None and information_bits:
         raise InputError("an ensemble has no fixed information bits: count errors on all bits")

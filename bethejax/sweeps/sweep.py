@@ -1,5 +1,7 @@
 """Error-rate sweeps."""
 
+from __future__ import annotations
+
 import math
 import time
 from collections.abc import Mapping
@@ -16,12 +18,13 @@ from bethejax.codes.code import Code
 from bethejax.codes.constructions.gallager import GallagerEnsemble
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import batch as batches
-from bethejax.drivers.graphs import needs_of
+from bethejax.drivers.batch import cap_of
+from bethejax.drivers.graphs import form_for
 from bethejax.drivers.tiling import Plan, Tiling, make_plan
 from bethejax.errors import InputError, whole_number
 from bethejax.files.disk import PathLike
 from bethejax.interrupts import held
-from bethejax.pytree import is_real, is_traced
+from bethejax.pytree import is_real, is_traced, replace
 from bethejax.results.keys import digest
 from bethejax.results.points import WIDENS, Results, Setting
 from bethejax.results.store import Store
@@ -115,12 +118,12 @@ def sweep(
         own_hash = fingerprint.decoder_hash(decoder, engines[index].program, program_name)
         family = digest(source_hash, own_hash, max_steps)
         about = _describe(source), channel_name(channel), " ".join(repr(decoder).split())
-        cap = engines[index].decoder._core()._cap()
+        cap = cap_of(engines[index].decoder)
         for value, level, budget in zip(values, levels, budgets, strict=True):
             curve, watched = family, False
             if cap is not None and shortcuts.may_outgrow(channel, level, float(cap.max_llr)):
-                curve += WIDENS * bool(cap.is_adaptive)
-                watched = bool(cap.is_adaptive) or not identity.is_our_channel(channel)
+                curve += WIDENS * bool(cap.adaptive_cap)
+                watched = bool(cap.adaptive_cap) or not identity.is_our_channel(channel)
             setting = Setting(
                 label, axis, value, *about, max_steps, source.bits_per_frame, source_hash, curve
             )
@@ -136,13 +139,13 @@ def sweep(
 
 
 def _engine(source: Source, decoder: Decoder, plan: Plan, max_steps: int, seed: int) -> Engine:
-    source = source._with(code=batches.check_decoder(decoder, source.code)).for_decoder(decoder)
-    needs = needs_of(decoder, bool(batches.odds_suffice(decoder, source.code, np.float32)))
+    source = replace(source, code=batches.check_decoder(decoder, source.code)).for_decoder(decoder)
+    form = form_for(decoder, bool(batches.odds_suffice(decoder, source.code, np.float32)))
     numbers = jax.tree.map(lambda x: np.array(x, np.float32) if is_real(x) else x, decoder)
     program = fingerprint.trace_decoder(numbers, source, plan.lanes)
     if program is not None:
-        source = source._with(stamp=program.name(None))
-    return Engine(source, numbers, needs, plan, max_steps, seed, program)
+        source = replace(source, stamp=program.name(None))
+    return Engine(source, numbers, form, plan, max_steps, seed, program)
 
 
 def _check_name(name: str | None, store: PathLike | None, engines: list[Engine]) -> None:

@@ -7,9 +7,10 @@ from jax import Array
 
 from bethejax.decoders.contract import Decoder
 from bethejax.drivers import doubts, graphs, passes
-from bethejax.drivers.batch import Batch
+from bethejax.drivers.batch import Batch, cap_of
 from bethejax.drivers.lanes import Outcome
 from bethejax.drivers.tiling import Plan, Tiling
+from bethejax.pytree import replace
 from bethejax.sweeps.scores import score
 from bethejax.sweeps.source import Source
 
@@ -23,10 +24,9 @@ class Watch:
     def __init__(
         self, decoder: Decoder, use_odds: bool, batch: Batch, sent: Array | None, frames: int
     ) -> None:
-        cap = decoder._core()._cap()
-        assert cap is not None
+        cap = cap_of(decoder)
         self.decoder, self.use_odds, self.batch, self.sent = decoder, use_odds, batch, sent
-        self.cap, self.is_adaptive = np.asarray(cap.max_llr), bool(cap.is_adaptive)
+        self.cap, self.is_adaptive = np.asarray(cap.max_llr), bool(cap.adaptive_cap)
         self.look = doubts.first_look(batch, self.cap)
         self.is_open = np.arange(len(batch.llr)) < frames
         self.is_skipped = (self.look.is_faint & use_odds) | (self.look.is_beyond & self.is_adaptive)
@@ -56,7 +56,7 @@ def _take(batch: Batch, sent: Array | None, rows: Array, count: int) -> tuple[Ba
     """Past `count`, the frames are padding that ends at once."""
     batch = batch.take(rows)
     llr = jnp.where((jnp.arange(len(rows)) < count)[:, None], batch.llr, _EASY_LLR)
-    return batch._with(llr=llr), None if sent is None else sent[rows]
+    return replace(batch, llr=llr), None if sent is None else sent[rows]
 
 
 @jax.jit
@@ -64,6 +64,8 @@ def _score(
     decoder: Decoder, source: Source, batch: Batch, sent: Array | None, result: passes.Decoded
 ) -> Array:
     rows = result.bits == 1, batch.llr / 2, None if sent is None else sent == 1
-    bits, theta, sent = jax.tree.map(lambda row: graphs.sort(row, source.code._bit_order), rows)
+    bits, theta, sent = jax.tree.map(
+        lambda row: graphs.sort(row, source.code.layout.bit_order), rows
+    )
     outcome = Outcome(bits, result.llr, result.is_codeword, theta, result.steps, None)
     return score(decoder, source, outcome, sent)

@@ -22,8 +22,12 @@ def test_any_matrix_comes_back_with_its_rank_and_disjoint_layers(matrix):
     code = bj.Code.from_matrix(matrix)
     assert (dense(code) == matrix).all()
     assert code.dimension == matrix.shape[1] - gf2_rank(matrix)
-    order = np.arange(len(matrix)) if code._check_order is None else np.asarray(code._check_order)
-    layers = [order[layer[layer < len(matrix)]] for layer in np.asarray(code._layers)]
+    order = (
+        np.arange(len(matrix))
+        if code.layout.check_order is None
+        else np.asarray(code.layout.check_order)
+    )
+    layers = [order[layer[layer < len(matrix)]] for layer in np.asarray(code.layout.layers)]
     assert sorted(np.concatenate(layers)) == list(range(len(matrix)))
     assert all(matrix[layer].sum(0).max() <= 1 for layer in layers)
 
@@ -64,7 +68,7 @@ def test_gallager_shuffles_uniformly():
     codes = jax.vmap(lambda key: bj.gallager(key, 4, 2, 2))(
         jax.random.split(jax.random.key(0), 6000)
     )
-    _, seen = np.unique(codes._edge_bits, axis=0, return_counts=True)
+    _, seen = np.unique(codes.layout.edge_bits, axis=0, return_counts=True)
     assert len(seen) == 6 and np.abs(seen - 1000).max() < 4 * np.sqrt(1000)
 
 

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bethejax as bj
-from bethejax.decoders import bowman_levin
 from tests.oracles import (
     LOOPY,
     TREE,
@@ -111,10 +110,10 @@ def test_bl_descends_where_the_plain_substitution_climbs(float64):
 
 
 def test_the_fast_path_differentiates_the_lagrangian(monkeypatch):
-    original = bowman_levin.lagrangian
+    original = bj.Energy.lagrangian
     llr = noisy_llrs((3, 12))
     expected = bj.decode(bj.BL(0.2, inner_steps=4), CODE, llr, 5).llr
-    monkeypatch.setattr(bowman_levin, "lagrangian", lambda *given: 2 * original(*given))
+    monkeypatch.setattr(bj.Energy, "lagrangian", lambda *given: 2 * original(*given))
     # Other tiles, so that it is traced again.
     found = bj.decode(
         bj.BL(0.1, inner_steps=4), CODE, llr, 5, tiling=bj.Tiling(lanes=2, chunk=17)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bethejax as bj
-from bethejax.drivers.graphs import needs_of
+from bethejax.drivers.graphs import form_for
 from bethejax.drivers.lanes import empty_pool
 from bethejax.drivers.tiling import make_plan
 from bethejax.sweeps import engine
@@ -24,7 +24,7 @@ def test_decoders_and_the_sweep_kernel_lower_without_callbacks(platform, decoder
 
     def everything(llr, numbers, limits):
         queue, _ = engine.draw_queue(
-            needs_of(decoder, True), plan.chunk, source, llr[0, 0], numbers
+            form_for(decoder, True), plan.chunk, source, llr[0, 0], numbers
         )
         pool = empty_pool(decoder, queue, plan.lanes)
         return jax.tree.leaves(

@@ -130,7 +130,9 @@ def test_the_help_of_the_energies_says_that_they_cannot_simply_be_minimised():
 def test_exact_needs_no_more_scratch_for_more_frames():
     def scratch(frames):
         batch = make_batch(bj.hamming(4), noisy_llrs((frames, 15)))
-        return exact._exact.lower(batch, 11, True).compile().memory_analysis().temp_size_in_bytes
+        return (
+            exact._exact.lower(11, True, None, batch).compile().memory_analysis().temp_size_in_bytes
+        )
 
     assert scratch(50_000) - scratch(5000) < 45_000 * 15 * 4 * 10  # ten copies of the LLRs
     llr = noisy_llrs((300, 15))

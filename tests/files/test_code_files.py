@@ -208,5 +208,6 @@ def test_decoder_files_hold_no_code():
     Path("pickled").write_bytes(pickle.dumps(1))
     with pytest.raises(bj.FormatError):
         bj.load_decoder("pickled")
-    with pytest.raises(bj.InputError, match="cannot save"):
-        bj.save_decoder(bj.BL(optimizer=optax.adam(0.1)), "adam.npz")
+    bj.save_decoder(bj.BL(optimizer=optax.adam(0.1)), "adam.npz")
+    with pytest.raises(bj.FormatError, match="template"):
+        bj.load_decoder("adam.npz")

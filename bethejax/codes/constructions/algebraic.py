@@ -1,5 +1,7 @@
 """Quasi-cyclic lifting, and the algebraic classics."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.codes.code import Code, check_size
+from bethejax.codes.layout import Layout
 from bethejax.errors import InputError, whole_number
+from bethejax.sharding import vary_like
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +70,7 @@ def draw_code(ensemble: GallagerEnsemble, key: Array) -> Code:
     in_order = np.arange(num_bits)
     bit_edges[in_order] = in_order % degree * num_checks + in_order // degree
     edge_bits[bit_edges[in_order]] = in_order
-    return Code(
+    layout = Layout(
         ((bands, num_bits),),
         ((degree, num_checks),),
         jnp.asarray(edge_bits)
@@ -77,6 +79,7 @@ def draw_code(ensemble: GallagerEnsemble, key: Array) -> Code:
         jnp.asarray(bit_edges).at[places].set(edges, unique_indices=True, mode="promise_in_bounds"),
         jnp.asarray(checks[:, 0]),
     )
+    return Code(layout)
 
 
 def _shuffle(draws: Array) -> Array:
@@ -90,4 +93,4 @@ def _shuffle(draws: Array) -> Array:
         order = lax.dynamic_update_index_in_dim(order, moved, item, 0)
         return order.at[partner].set(item, mode="promise_in_bounds"), None
 
-    return lax.scan(insert, items, (items, partners))[0]
+    return lax.scan(insert, vary_like(items, draws), (items, partners))[0]

@@ -1,5 +1,7 @@
 """Random constructions that avoid short cycles. They run on the host."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Mapping
 

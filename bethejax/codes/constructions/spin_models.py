@@ -1,5 +1,7 @@
 """Ising and p-spin models, as codes with soft checks."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +14,7 @@ from jax.typing import ArrayLike
 from bethejax.arguments import real_rows
 from bethejax.codes.code import Code
 from bethejax.errors import InputError
-from bethejax.pytree import Frozen, is_traced
+from bethejax.pytree import Frozen, is_traced, replace
 
 
 class SpinModel(Frozen):
@@ -65,7 +67,7 @@ def ising(
     rows = np.repeat(np.arange(len(terms)), [len(term) for term in terms])
     entries = np.ones(len(rows)), (rows, np.concatenate(terms))
     code = Code.from_matrix(scipy.sparse.coo_array(entries, shape=(len(terms), size)))
-    code = code._with(_has_couplings=True)
+    code = replace(code, has_couplings=True)
     strengths = real_rows("couplings", values, len(terms), "terms").astype(field.dtype)
     return SpinModel(code, 2 * jnp.multiply(beta, field), 2 * jnp.multiply(beta, strengths))
 

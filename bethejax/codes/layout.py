@@ -1,0 +1,142 @@
+"""A Tanner graph as index arrays, in the order that suits the machine.
+
+Bits and checks are sorted by degree, and each group of checks lays its edges out as
+[slot, check], with slots in the order of the user's columns.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from numpy.typing import NDArray
+
+from bethejax.codes.layering import disjoint_layers
+from bethejax.pytree import Frozen, static
+
+# (degree, number of nodes with that degree), by rising degree.
+Groups = tuple[tuple[int, int], ...]
+
+
+class Padding(Frozen):
+    """For a code whose nodes sit in groups of a higher degree than their own. -1 marks no edge."""
+
+    num_edges: int = static()
+    check_degrees: tuple[int, ...] = static()  # the true ones that occur
+    slot_edges: Array  # the edge in each slot of the checks
+    edge_slots: Array
+    bit_degrees: Array
+
+
+class Layout(Frozen):
+    """The three orders give the user's number of each item, and are None where it is implied."""
+
+    bit_groups: Groups = static()
+    check_groups: Groups = static()
+    edge_bits: Array  # the bit at each edge
+    bit_edges: Array  # for each group of bits, its edges as [slot, bit]
+    layers: Array | None  # [layer, place]: checks that share no bit, padded with their number
+    bit_order: Array | None = None
+    check_order: Array | None = None
+    edge_order: Array | None = None
+    padding: Padding | None = None
+
+    @property
+    def num_edges(self) -> int:
+        if self.padding is not None:
+            return self.padding.num_edges
+        return sum(degree * count for degree, count in self.check_groups)
+
+    @property
+    def check_degrees(self) -> tuple[int, ...]:
+        """Those that occur, rising."""
+        if self.padding is not None:
+            return self.padding.check_degrees
+        return tuple(degree for degree, _ in self.check_groups)
+
+    def edge_checks(self) -> Any:
+        """The check at each edge."""
+        checks = slot_checks(self.check_groups)
+        return checks if self.padding is None else jnp.asarray(checks)[self.padding.edge_slots]
+
+    def edge_numbers(self) -> Array:
+        """`edge_order`, also where it is implied."""
+        if self.edge_order is not None:
+            return self.edge_order
+        ((degree, count),) = self.check_groups
+        return jnp.asarray(
+            np.arange(degree * count, dtype=np.int32).reshape(count, degree).T.ravel()
+        )
+
+
+def lay_out(
+    rows: scipy.sparse.csr_array, room: tuple[NDArray[Any], NDArray[Any]] | None = None
+) -> Layout:
+    """The layout of a matrix. `room` pads it: the slots of the bits and of the checks, rising."""
+    bit_degrees, check_degrees = degrees_of(rows)
+    bit_order, check_order = (np.argsort(x, kind="stable") for x in (bit_degrees, check_degrees))
+    bit_degrees, check_degrees = bit_degrees[bit_order], check_degrees[check_order]
+    bit_groups, check_groups = map(_groups, room or (bit_degrees, check_degrees))
+
+    slots = _slot_major(rows.indptr[check_order], check_degrees, check_groups)
+    edge_order = slots[slots >= 0]
+    edge_bits = np.argsort(bit_order)[rows.indices[edge_order]]
+    by_bit = np.append(np.lexsort((edge_order, edge_bits)), -1)
+    bit_starts = np.cumsum(bit_degrees) - bit_degrees
+
+    def indices(values: NDArray[Any]) -> Array:
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(values.astype(np.int32))
+
+    padding = None
+    if room is not None:
+        slot_edges = np.where(slots >= 0, np.cumsum(slots >= 0) - 1, -1)
+        tables = map(indices, (slot_edges, np.flatnonzero(slots >= 0), bit_degrees))
+        padding = Padding(rows.nnz, tuple(np.unique(check_degrees).tolist()), *tables)
+    return Layout(
+        bit_groups,
+        check_groups,
+        indices(edge_bits),
+        indices(by_bit[_slot_major(bit_starts, bit_degrees, bit_groups)]),
+        indices(disjoint_layers(rows, np.argsort(check_order))),
+        indices(bit_order) if room or len(bit_groups) > 1 else None,
+        indices(check_order) if room or len(check_groups) > 1 else None,
+        indices(edge_order) if room or len(check_groups) > 1 else None,
+        padding,
+    )
+
+
+def degrees_of(rows: scipy.sparse.csr_array) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The degrees of the bits and of the checks, in the user's order."""
+    return np.bincount(rows.indices, minlength=rows.shape[1]), np.diff(rows.indptr)
+
+
+def node_degrees(groups: Groups) -> NDArray[np.int32]:
+    """The slots of each node, in the sorted order."""
+    degrees, counts = np.transpose(groups)
+    return np.repeat(degrees, counts).astype(np.int32)
+
+
+def slot_checks(groups: Groups) -> NDArray[np.int32]:
+    """The check that each slot belongs to."""
+    degrees = node_degrees(groups)
+    checks = np.repeat(np.arange(len(degrees), dtype=np.int32), degrees)
+    return checks[_slot_major(np.cumsum(degrees) - degrees, degrees, groups)]
+
+
+def _groups(degrees: NDArray[Any]) -> Groups:
+    values, counts = np.unique(degrees, return_counts=True)
+    return tuple(zip(values.tolist(), counts.tolist(), strict=True))
+
+
+def _slot_major(starts: NDArray[Any], degrees: NDArray[Any], groups: Groups) -> NDArray[Any]:
+    """List start + slot for every node, as [slot, node] within each group; -1 past its degree."""
+    cuts = np.cumsum([count for _, count in groups])[:-1]
+    parts = zip(groups, np.split(starts, cuts), np.split(degrees, cuts), strict=True)
+    tables = []
+    for (size, _), start, degree in parts:
+        slot = np.arange(size)[:, None]
+        tables.append(np.where(slot < degree, start + slot, -1).ravel())
+    return np.concatenate(tables)

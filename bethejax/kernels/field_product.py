@@ -1,0 +1,117 @@
+"""The sum-product rule on plain fields [slot, check, frame], right at any size.
+
+With w = exp(-2|h|), the other slots of a check give its even and odd words weights E and O that
+are sums of products of w, so nothing cancels, and |u| = log(E / O) / 2. That takes one exponential
+and one logarithm for each edge.
+
+Above a size `large`, w is below rounding. There a check is a soft minimum, which commutes with
+shifts, and a field that is `large` above another has no say against it. So large fields are
+lowered into the range of w, and what that takes off a result is added back.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bethejax.kernels.float_bits import as_bits, decay, flipped, half_log_ratio, larger, smaller
+from bethejax.kernels.leave_one_out import SMALL_DEGREE, leave_one_out, other_products, others
+from bethejax.kernels.moves import stage
+from bethejax.kernels.odds import CERTAIN
+from bethejax.kernels.symmetric import times_jacobian
+
+_WRITTEN_OUT = 32
+
+
+def sum_product_of_fields(fields: Array) -> Array:
+    """u = atanh of the product of tanh h over the other slots."""
+    if len(fields) <= 1:
+        return jnp.full_like(fields, CERTAIN)
+    still = lax.stop_gradient(fields)
+    base, lift = stage(_survey, still)
+    weights = stage(lambda h, base: decay(_lowered(jnp.abs(h), base[None])), still, base)
+    return _product(fields, weights, base, lift)
+
+
+def _large(like: Array) -> float:
+    return math.ceil(-math.log(jnp.finfo(like.dtype).eps)) / 2 + 0.5
+
+
+def _lowered(size: Array, base: Array) -> Array:
+    large = _large(size)
+    return smaller(larger((size - base) + 2 * large, large), smaller(size, 4 * large))
+
+
+def _survey(fields: Array) -> tuple[Array, Array]:
+    """Each check's second smallest size or else 2 `large`; and what its smallest is lowered by.
+
+    The latter carries the product of the check's signs.
+    """
+
+    def merge(a: Any, b: Any) -> Any:
+        second = smaller(larger(a[0], b[0]), a[1] if b[1] is None else smaller(a[1], b[1]))
+        return smaller(a[0], b[0]), second, a[2] ^ b[2]
+
+    sizes, signs = jnp.abs(fields), as_bits(fields)
+    infinite: Any = np.array(np.inf, fields.dtype)
+    if len(fields) <= _WRITTEN_OUT:
+        rows = ((sizes[slot], None, signs[slot]) for slot in range(1, len(fields)))
+        first, second, sign = functools.reduce(merge, rows, (sizes[0], infinite, signs[0]))
+    else:
+        nothing = infinite, infinite, np.zeros((), signs.dtype)
+        first, second, sign = lax.reduce(
+            (sizes, jnp.full_like(sizes, np.inf), signs), nothing, merge, [0]
+        )
+    base = larger(second, 2 * _large(fields))
+    return base, flipped(first - _lowered(first, base), sign)
+
+
+def _other_doubts(weights: Array) -> Array:
+    """1 - |tanh u|, which keeps its digits where tanh u rounds to 1."""
+    return leave_one_out(lambda a, b: a + b * (1 - a), 0, 2 * weights / (1 + weights))
+
+
+@jax.custom_jvp
+def _product(fields: Array, weights: Array, base: Array, lift: Array) -> Array:
+    def finish(fields: Array, weights: Array, base: Array, lift: Array) -> Array:
+        even: Any
+        if len(fields) <= SMALL_DEGREE:
+            rows = others(weights)
+            even, odd = jnp.ones((), fields.dtype), next(rows)
+            for row in rows:
+                even, odd = even + odd * row, odd + even * row
+            is_smallest = weights > odd
+        else:  # where E might overflow
+            odd = _other_doubts(weights)
+            even, is_smallest = 2 - odd, 2 * weights > odd
+        back = jnp.where(is_smallest, base[None] - 2 * _large(fields), jnp.abs(lift)[None])
+        size = half_log_ratio(even, odd) + back + 0 * fields  # so that a NaN is not lost
+        return flipped(size, as_bits(fields) ^ as_bits(lift)[None])
+
+    return stage(finish, fields, weights, base, lift)
+
+
+@_product.defjvp
+def _product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """du = cosh²u · (the Jacobian of the product of means) · sech²h dh, at the lowered fields."""
+    fields, weights, *_ = primals
+    sign = jnp.where(fields < 0, -1, 1).astype(fields.dtype)
+    weights = _following(weights, sign * fields)
+    share = 1 / (1 + weights)
+    doubt = stage(_other_doubts, weights)
+    means, fisher = sign * (1 - weights) * share, 4 * weights * share**2
+    change = times_jacobian(other_products, means, fisher * tangents[0])
+    return _product(*primals), change / (doubt * (2 - doubt))
+
+
+@jax.custom_jvp
+def _following(weights: Array, sizes: Array) -> Array:
+    """`weights`, with the derivatives of exp(-2 sizes), for those of higher order."""
+    return weights
+
+
+_following.defjvp(lambda given, moves: (_following(*given), -2 * _following(*given) * moves[1]))

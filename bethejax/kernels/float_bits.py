@@ -1,0 +1,67 @@
+"""Signs, exponentials and logarithms on a float's own bits, for arguments known to be tame.
+
+They are good to about 2e-7. XLA's own spend as long again on overflow, NaN and the last digit.
+None of them can be differentiated.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_ROUNDER = np.float32(1.5 * 2**23)  # adding it leaves the nearest integer in the lowest bits
+# Least-squares fits of (2**x - 1) / x up to |x| = 1/2, and of (atanh z - z) / z**3 in z**2.
+_POWER = (0.693146856, 0.24022238, 0.0555089295, 0.00967169794, 0.00132186725)
+_ATANH = (0.33333741, 0.19959039, 0.15519198)
+
+
+def as_bits(values: Array) -> Array:
+    return lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
+
+
+def _as_float(bits: Array) -> Array:
+    return lax.bitcast_convert_type(bits, f"float{8 * bits.dtype.itemsize}")
+
+
+def flipped(values: Array, bits: Array) -> Array:
+    """`values`, negated where `bits` has its sign set."""
+    return _as_float(as_bits(values) ^ (bits & np.iinfo(bits.dtype).min))
+
+
+def smaller(a: Array, b: Array | float) -> Array:
+    """One instruction, where `jnp.minimum` spends more on passing NaNs."""
+    return jnp.where(a < b, a, b)
+
+
+def larger(a: Array, b: Array | float) -> Array:
+    return jnp.where(a > b, a, b)
+
+
+def decay(size: Array) -> Array:
+    """exp(-2 size), for a size from 0 to 43."""
+    if size.dtype != np.float32:
+        return jnp.exp(-2 * size)
+    power = size * (-2 / math.log(2))
+    whole = as_bits(power + _ROUNDER)
+    part = power - (whole - _ROUNDER.view(np.int32)).astype(np.float32)
+    return _as_float(as_bits(1 + part * _polynomial(_POWER, part)) + (whole << 23))
+
+
+def half_log_ratio(a: Array, b: Array) -> Array:
+    """log(a / b) / 2 with one division, for normal positive numbers."""
+    if a.dtype != np.float32:
+        return jnp.log(a / b) / 2
+    octaves = (as_bits(a) - as_bits(b) + 2**22) & -(2**23)
+    near = _as_float(as_bits(b) + octaves)
+    z = (a - near) / (a + near)
+    return octaves.astype(np.float32) * (math.log(2) / 2**24) + z * (
+        1 + z * z * _polynomial(_ATANH, z * z)
+    )
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    value = x * coefficients[-1] + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        value = value * x + coefficient
+    return value

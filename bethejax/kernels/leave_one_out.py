@@ -1,0 +1,41 @@
+"""Combine, for each slot of a check, the values in all its other slots."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bethejax.kernels.moves import stage
+
+# Up to this degree it is fastest to combine the others afresh for each slot.
+SMALL_DEGREE = 8
+
+
+def others(values: Array) -> Iterator[Array]:
+    """Arrays like `values`, which between them hold at each slot the values of all the others."""
+    slot = lax.broadcasted_iota(jnp.int32, (len(values),) + (1,) * (values.ndim - 1), 0)
+    for k in range(len(values) - 1):
+        yield jnp.where(slot <= k, values[k + 1][None], values[k][None])
+
+
+def leave_one_out(combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:
+    """Nothing is divided out, so zeros are safe."""
+    degree, rest = len(values), values.shape[1:]
+    if degree <= 1:
+        return jnp.full_like(values, neutral)
+    if degree <= SMALL_DEGREE:
+        return functools.reduce(combine, others(values))
+    # That costs `degree` operations for each edge. Larger checks go by blocks.
+    size = next((size for size in (4, 3, 5, 2) if degree % size == 0), 4)
+    padding = jnp.full((-degree % size, *rest), neutral, values.dtype)
+    blocks = jnp.concatenate([values, padding]).reshape(size, -1, *rest)
+    totals = stage(lambda blocks: functools.reduce(combine, blocks), blocks)
+    outside = stage(functools.partial(leave_one_out, combine, neutral), totals)
+    return combine(leave_one_out(combine, neutral, blocks), outside[None]).reshape(-1, *rest)[
+        :degree
+    ]
+
+
+def other_products(values: Array) -> Array:
+    return leave_one_out(jnp.multiply, 1, values)

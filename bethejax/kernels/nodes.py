@@ -1,0 +1,75 @@
+"""Sums and parities over the edges of each node, group by group."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bethejax.codes.layout import Layout
+from bethejax.kernels import moves
+from bethejax.kernels.odds import Field, Mean, Odds, add_rows, add_up, as_field, sum_as_field
+
+
+def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) -> Any:
+    """`start` plus the sum over each bit's edges. It is odds if both are, as `theta`'s `start`."""
+    if not isinstance(edge, Mean):
+        start, edge = theta if isinstance(start, Odds) else start, as_field(edge)
+    take: Any = (
+        moves.take if layout.padding is None else functools.partial(moves.take_or, neutral=0)
+    )
+
+    def add(slots: Array, start: Field | None, theta: Array | None, edge: Field) -> Field:
+        if isinstance(start, Odds):
+            return add_up([take(edge, slot) for slot in slots], start, theta)
+        if len(slots) == 0:
+            total = jnp.zeros_like(like, shape=(slots.shape[1], like.shape[-1]))
+        elif isinstance(edge, Mean):
+            total = sum_as_field(take(edge.value, slots))
+        else:
+            total = add_rows(take(edge, slots))
+        return total if start is None else start + total
+
+    like = edge.value if isinstance(edge, Mean) else edge
+    slots = moves.split_edges(layout.bit_edges, layout.bit_groups)
+    parts = zip(slots, moves.split_nodes((start, theta), layout.bit_groups), strict=True)
+    return moves.join(
+        [
+            moves.stage(add, own, start, theta if len(own) > 5 else None, edge)
+            for own, (start, theta) in parts
+        ]
+    )
+
+
+def odd_checks(layout: Layout, bits: Array) -> Array:
+    """Which checks hold an odd number of ones."""
+    return _over_checks(jnp.bitwise_xor, lambda x: x.sum(0, dtype=np.uint8) & 1, layout, bits)
+
+
+def any_in_checks(layout: Layout, flags: Array) -> Array:
+    """Which checks hold a flagged bit."""
+    return _over_checks(jnp.bitwise_or, lambda x: x.max(0, initial=0), layout, flags)
+
+
+def _over_checks(
+    combine: Callable[[Array, Array], Array],
+    reduce: Callable[[Array], Array],
+    layout: Layout,
+    flags: Array,
+) -> Array:
+    take: Any = (
+        moves.take if layout.padding is None else functools.partial(moves.take_or, neutral=0)
+    )
+
+    def run(flags: Array) -> Array:
+        blocks = (take(flags, index) for index in moves.split_checks(layout, layout.edge_bits, -1))
+        return (
+            moves.join(
+                [functools.reduce(combine, x) if 0 < len(x) <= 32 else reduce(x) for x in blocks]
+            )
+            > 0
+        )
+
+    return moves.stage(run, flags.astype(np.uint8))

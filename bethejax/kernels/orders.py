@@ -1,0 +1,46 @@
+"""Between the user's order and the graph's, along the first axis of a tile."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bethejax.errors import InputError
+from bethejax.kernels import moves
+
+_SHORT_TABLE = 64
+
+
+def to_graph(values: Array, order: Array | None, size: int, unit: str) -> Array:
+    """Rows in the graph's order. A vector becomes one column, which stands for all frames."""
+    values = jnp.asarray(values)
+    if values.shape[:1] != (size,):
+        raise InputError(
+            f"an array of shape {values.shape} does not start with the code's {size} {unit}"
+        )
+    values = values[:, None] if values.ndim == 1 else values
+    return values if order is None else _take(values, order.reshape(size, -1))
+
+
+def to_user(values: Array, order: Array | None) -> Array:
+    """Rows in the user's order."""
+    if order is None:
+        return values
+
+    def inverse(order: Array) -> Array:
+        return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+
+    return _take(values, jax.vmap(inverse, 1, 1)(order.reshape(len(order), -1)))
+
+
+def _take(values: Array, index: Array) -> Array:
+    if values.ndim > 2 and index.shape[-1] > 1:
+        return jax.vmap(_take, (1, None), 1)(values, index)
+    return moves.take(values, index)
+
+
+def rows_as_columns(table: Array, index: Array) -> Array:
+    """`table[index].T`. For many frames a product with one-hot columns beats the transposition."""
+    if len(index) == 1 or len(table) > _SHORT_TABLE or table.shape[1] == 1:
+        return table[index].T
+    choice = jax.nn.one_hot(index, len(table), dtype=table.dtype, axis=0)
+    return jnp.dot(table.T, choice, precision="highest")
