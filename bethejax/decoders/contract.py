@@ -11,6 +11,7 @@ from bethejax.decoders.settings import Number, check_settings
 from bethejax.errors import InputError
 from bethejax.kernels.fields import Decision, Fields
 from bethejax.kernels.graph import Graph
+from bethejax.kernels.moves import stage
 from bethejax.pytree import Model, field_names
 
 State = TypeVar("State")
@@ -49,7 +50,8 @@ class Decoder(Model, Generic[State]):
         """The state before the first step. By default h_l = h_μl = θ_l."""
         max_llr, edge = self.needs().max_llr, graph.fast(graph.prior)
         edge = edge if max_llr is None else graph.clip(edge, max_llr)
-        return cast(State, Fields(graph.prior, graph.to_edges(edge)))
+        # `decode` selects from this at every step, which is slow if the gather is fused in.
+        return cast(State, Fields(graph.prior, stage(graph.to_edges, edge)))
 
     def step(self, graph: Graph, state: State, index: Array) -> State:
         """One outer step. `index` counts from 0, and has one entry or one for each frame."""

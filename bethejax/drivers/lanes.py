@@ -75,8 +75,8 @@ def _whole(graph: Graph, queue: Queue, max_steps: Any) -> Graph:
     return replace(graph, layout=own.layout, layers=own.layers, max_steps=max_steps)
 
 
-def empty_pool(decoder: Decoder, queue: Queue, lanes: int) -> Pool:
-    """A pool for frames like those in `queue`."""
+def empty_pool(decoder: Decoder, queue: Queue, lanes: int, library: Any = np) -> Pool:
+    """A pool for frames like those in `queue`, made with NumPy or, under `jit`, `jax.numpy`."""
 
     def like(decoder: Decoder, queue: Queue) -> Pool:
         graph, cargo = moves.part((_own(queue.graph, queue), queue.cargo), np.zeros(lanes, int))
@@ -87,7 +87,7 @@ def empty_pool(decoder: Decoder, queue: Queue, lanes: int) -> Pool:
     shapes = jax.eval_shape(like, decoder, queue)
 
     def zeros(leaf: Any) -> Any:
-        return (jnp if is_key(leaf) else np).zeros(leaf.shape, leaf.dtype)
+        return (jnp if is_key(leaf) else library).zeros(leaf.shape, leaf.dtype)
 
     pool = jax.tree.map(zeros, shapes)
     return pool._replace(steps=pool.steps - 1)

@@ -147,7 +147,7 @@ def _decode_rows(
     def report(outcome: Outcome) -> Any:
         return outcome._replace(theta=None)  # type: ignore[arg-type]
 
-    pool = jax.tree.map(jnp.asarray, empty_pool(decoder, queue, plan.lanes))
+    pool = empty_pool(decoder, queue, plan.lanes, jnp)
     done = advance(decoder, pool, queue, 0, report, plan, max_steps, drain=True).reports
     owners = jnp.where(numbers < count, done.cargo, num_frames)
     done = moves.part(done, jnp.zeros_like(numbers).at[owners].set(numbers, mode="drop"))

@@ -77,7 +77,9 @@ def _run_mapped(
 def _as_batch_axis(batch: Batch, is_mapped: Batch, size: int) -> Batch:
     """Turn the axis that `vmap` put in front of some leaves into the first batch axis."""
     inner = jax.eval_shape(
-        lambda: jax.tree.map(lambda leaf, mapped: leaf[0] if mapped else leaf, batch, is_mapped)
+        lambda: jax.tree.map(
+            lambda x, mapped: jnp.zeros(x.shape[mapped:], x.dtype), batch, is_mapped
+        )
     )
 
     def align(name: str) -> Any:

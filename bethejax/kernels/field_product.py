@@ -70,29 +70,26 @@ def _survey(fields: Array) -> tuple[Array, Array]:
     return base, flipped(first - _lowered(first, base), sign)
 
 
-def _other_doubts(weights: Array) -> Array:
-    """1 - |tanh u|, which keeps its digits where tanh u rounds to 1."""
-    return leave_one_out(lambda a, b: a + b * (1 - a), 0, 2 * weights / (1 + weights))
+def _even_and_odd(weights: Array, by_gather: bool = False) -> tuple[Array, Array]:
+    """E and O of the other slots, up to a common factor."""
+    if len(weights) > SMALL_DEGREE:  # where E might overflow, go by 1 - |tanh u|
+        odd = leave_one_out(lambda a, b: a + b * (1 - a), 0, 2 * weights / (1 + weights))
+        return 1 - odd / 2, odd / 2
+    rows = others(weights, by_gather)
+    even, odd = jnp.ones((), weights.dtype), next(rows)
+    for row in rows:
+        even, odd = even + odd * row, odd + even * row
+    return even, odd
 
 
 @jax.custom_jvp
 def _product(fields: Array, weights: Array, base: Array, lift: Array) -> Array:
-    def finish(fields: Array, weights: Array, base: Array, lift: Array) -> Array:
-        even: Any
-        if len(fields) <= SMALL_DEGREE:
-            rows = others(weights)
-            even, odd = jnp.ones((), fields.dtype), next(rows)
-            for row in rows:
-                even, odd = even + odd * row, odd + even * row
-            is_smallest = weights > odd
-        else:  # where E might overflow
-            odd = _other_doubts(weights)
-            even, is_smallest = 2 - odd, 2 * weights > odd
-        back = jnp.where(is_smallest, base[None] - 2 * _large(fields), jnp.abs(lift)[None])
-        size = half_log_ratio(even, odd) + back + 0 * fields  # so that a NaN is not lost
-        return flipped(size, as_bits(fields) ^ as_bits(lift)[None])
-
-    return stage(finish, fields, weights, base, lift)
+    even, odd = _even_and_odd(weights, by_gather=True)
+    is_smallest = weights > odd
+    back = jnp.where(is_smallest, base[None] - 2 * _large(fields), jnp.abs(lift)[None])
+    above, below = half_log_ratio(even, odd, back + 0 * fields)  # so that a NaN is not lost
+    # The division comes last. XLA then computes all this once, and fuses it with a lone reader.
+    return flipped(above, as_bits(fields) ^ as_bits(lift)[None]) / below
 
 
 @_product.defjvp
@@ -101,11 +98,11 @@ def _product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     fields, weights, *_ = primals
     sign = jnp.where(fields < 0, -1, 1).astype(fields.dtype)
     weights = _following(weights, sign * fields)
-    share = 1 / (1 + weights)
-    doubt = stage(_other_doubts, weights)
-    means, fisher = sign * (1 - weights) * share, 4 * weights * share**2
-    change = times_jacobian(other_products, means, fisher * tangents[0])
-    return _product(*primals), change / (doubt * (2 - doubt))
+    even, odd = _even_and_odd(weights)
+    means = sign * (1 - weights) / (1 + weights)
+    # In this order reverse mode ends on the division, and stores nothing but its result.
+    change = times_jacobian(other_products, means, tangents[0] / (1 + weights) ** 2 * (4 * weights))
+    return _product(*primals), change * ((even + odd) ** 2 / (4 * even * odd))
 
 
 @jax.custom_jvp

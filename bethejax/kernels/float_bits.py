@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 _ROUNDER = np.float32(1.5 * 2**23)  # adding it leaves the nearest integer in the lowest bits
-# Least-squares fits of (2**x - 1) / x up to |x| = 1/2, and of (atanh z - z) / z**3 in z**2.
+# Least-squares fits of (2**x - 1) / x up to |x| = 1/2, and of atanh z up to |z| = 1/5
+# as z (1 - above z**2) / (1 - below z**2).
 _POWER = (0.693146856, 0.24022238, 0.0555089295, 0.00967169794, 0.00132186725)
-_ATANH = (0.33333741, 0.19959039, 0.15519198)
+_ABOVE, _BELOW = 0.27109069, 0.60440201
+_SCALE = 2.0**-26  # keeps a denominator below 1, so that no product with it overflows
 
 
 def as_bits(values: Array) -> Array:
@@ -48,16 +50,17 @@ def decay(size: Array) -> Array:
     return _as_float(as_bits(1 + part * _polynomial(_POWER, part)) + (whole << 23))
 
 
-def half_log_ratio(a: Array, b: Array) -> Array:
-    """log(a / b) / 2 with one division, for normal positive numbers."""
+def half_log_ratio(a: Array, b: Array, plus: Array) -> tuple[Array, Array]:
+    """log(a / b) / 2 + `plus` as a fraction, for a from 1/2 to 128 and a normal positive b."""
     if a.dtype != np.float32:
-        return jnp.log(a / b) / 2
+        return jnp.log(a / b) + 2 * plus, jnp.full_like(b, 2)
     octaves = (as_bits(a) - as_bits(b) + 2**22) & -(2**23)
     near = _as_float(as_bits(b) + octaves)
-    z = (a - near) / (a + near)
-    return octaves.astype(np.float32) * (math.log(2) / 2**24) + z * (
-        1 + z * z * _polynomial(_ATANH, z * z)
-    )
+    gap, total = a - near, a + near  # atanh(gap / total) is left
+    square, unit = gap * gap, total * total * _SCALE
+    below = total * (unit - _BELOW * _SCALE * square)
+    whole = octaves.astype(np.float32) * (math.log(2) / 2**24) + plus
+    return whole * below + gap * (unit - _ABOVE * _SCALE * square), below
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:

@@ -152,9 +152,8 @@ class Graph(Frozen):
     def clip(self, field: Odds, max_llr: Array | float) -> Odds: ...
     def clip(self, field: Field, max_llr: Array | float) -> Field:
         """Limit a field to half of `max_llr`, or of the wider cap that a driver gave the frame."""
-        return odds.clip(
-            field, max_llr if self.least_cap is None else jnp.maximum(max_llr, self.least_cap)
-        )
+        cap = max_llr if self.least_cap is None else jnp.maximum(max_llr, self.least_cap)
+        return odds.clip(field, cap)
 
     # Numbers in the user's order
 
@@ -194,7 +193,7 @@ class Graph(Frozen):
                 f"{self.layout.num_edges} edges"
             )
         now = orders.rows_as_columns(table, jnp.clip(index, 0, len(table) - 1))
-        return now if len(now) == 1 else self.sort_edges(now)
+        return now if len(now) == 1 else orders.for_each_frame(self.sort_edges(now), self.theta)
 
     # Words
 

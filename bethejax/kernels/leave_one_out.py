@@ -4,19 +4,26 @@ import functools
 from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from bethejax.kernels.moves import stage
+from bethejax.kernels.moves import stage, take
 
 # Up to this degree it is fastest to combine the others afresh for each slot.
 SMALL_DEGREE = 8
 
 
-def others(values: Array) -> Iterator[Array]:
-    """Arrays like `values`, which between them hold at each slot the values of all the others."""
+def others(values: Array, by_gather: bool = False) -> Iterator[Array]:
+    """Arrays like `values`, which between them hold at each slot the values of all the others.
+
+    Selecting is faster, except in a kernel that is bound by its arithmetic.
+    """
     slot = lax.broadcasted_iota(jnp.int32, (len(values),) + (1,) * (values.ndim - 1), 0)
     for k in range(len(values) - 1):
-        yield jnp.where(slot <= k, values[k + 1][None], values[k][None])
+        if by_gather:
+            yield take(values, jnp.asarray(k + (np.arange(len(values)) <= k), jnp.int32)[:, None])
+        else:
+            yield jnp.where(slot <= k, values[k + 1][None], values[k][None])
 
 
 def leave_one_out(combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:

@@ -112,6 +112,25 @@ def staged_for(backend: str) -> Iterator[None]:
         _BACKEND.reset(token)
 
 
+def opaque_one(like: Array) -> Array:
+    """Ones that XLA cannot see through.
+
+    It never repeats a division. So a quotient by these is computed once, however many read it,
+    and may still be fused with a lone reader.
+    """
+    like = lax.stop_gradient(like)
+    return jnp.where(like == like, 1, like)
+
+
+@jax.custom_jvp
+def once(values: Array) -> Array:
+    """`values` over `opaque_one`."""
+    return values / opaque_one(values)
+
+
+once.defjvps(lambda change, *_: change)
+
+
 def _zeros_as(shape: Any) -> Array:
     zeros, kind = jnp.zeros(shape.shape, shape.dtype), shape.manual_axis_type
     return lax.pcast(zeros, tuple(kind.varying), to="varying") if kind and kind.varying else zeros

@@ -21,7 +21,7 @@ def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) 
         moves.take if layout.padding is None else functools.partial(moves.take_or, neutral=0)
     )
 
-    def add(slots: Array, start: Field | None, theta: Array | None, edge: Field) -> Field:
+    def add(slots: Array, start: Field | None, theta: Array | None, edge: Field) -> Any:
         if isinstance(start, Odds):
             return add_up([take(edge, slot) for slot in slots], start, theta)
         if len(slots) == 0:
@@ -34,6 +34,8 @@ def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) 
 
     like = edge.value if isinstance(edge, Mean) else edge
     slots = moves.split_edges(layout.bit_edges, layout.bit_groups)
+    if start is None and len(slots) == 1 and not isinstance(edge, Mean) and slots[0].shape[-1] == 1:
+        return moves.once(add(slots[0], None, None, edge))
     parts = zip(slots, moves.split_nodes((start, theta), layout.bit_groups), strict=True)
     return moves.join(
         [

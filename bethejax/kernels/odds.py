@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bethejax.kernels.moves import stage
+from bethejax.kernels.moves import once, opaque_one, stage
 from bethejax.pytree import Frozen
 
 ODDS_LIMIT = 16.0
@@ -104,7 +104,7 @@ def as_odds(field: Field) -> Odds:
     """Odds, whatever the form."""
     if isinstance(field, Odds):
         return field
-    return Ratio(stage(lambda h: jnp.exp(-2 * clip(h, 2 * LARGEST_RATIO)), jnp.asarray(field)))
+    return Ratio(stage(lambda h: jnp.exp(-2 * _limited(h, LARGEST_RATIO)), jnp.asarray(field)))
 
 
 def for_bits(field: Field) -> Any:
@@ -131,10 +131,36 @@ def clip(field: Field, max_llr: Any) -> Field:
     """Limit a field to half of `max_llr` in size. Odds come back in the form for edges."""
     if not isinstance(field, Odds):
         cap = lax.broadcast_to_rank(jnp.minimum(max_llr / 2, CERTAIN), jnp.ndim(field))
-        return jnp.where(field > cap, cap, jnp.where(field < -cap, -cap, field))
+        return _clipped_field(field, cap)
     up, down = field.weights()
     up, down = jnp.broadcast_arrays(up, down)
     return Mean(_clipped_mean(up.astype(jnp.float32), down.astype(jnp.float32), max_llr))
+
+
+def _limited(field: Array, cap: Array | float) -> Array:
+    return jnp.where(field > cap, cap, jnp.where(field < -cap, -cap, field))
+
+
+@jax.custom_jvp
+def _clipped_field(field: Array, cap: Array) -> Array:
+    return once(_limited(field, cap))  # a check rule reads each edge several times
+
+
+# These go by the result, so that reverse mode need not keep the argument too.
+_clipped_field.defjvps(
+    lambda change, new, _, cap: jnp.where(jnp.abs(new) < cap, change / opaque_one(new), 0),
+    lambda change, new, _, cap: (
+        jnp.where(jnp.abs(new) < cap, 0, jnp.sign(new)) * _rows(change, new)
+    ),
+)
+
+
+def _rows(row: Array, like: Array) -> Array:
+    """Repeat a row as a matrix product: its transpose is then one too, and no slow sum."""
+    if like.ndim != 2:
+        return row
+    row = jnp.broadcast_to(row, (1, like.shape[1]))
+    return jnp.dot(jnp.ones((len(like), 1), row.dtype), row, precision="highest")
 
 
 @jax.custom_jvp

@@ -44,3 +44,10 @@ def rows_as_columns(table: Array, index: Array) -> Array:
         return table[index].T
     choice = jax.nn.one_hot(index, len(table), dtype=table.dtype, axis=0)
     return jnp.dot(table.T, choice, precision="highest")
+
+
+def for_each_frame(column: Array, like: Array) -> Array:
+    """Repeat a lone column as a matrix product: its transpose is then one too, and no slow sum."""
+    if column.shape[1] > 1:
+        return column
+    return jnp.dot(column, jnp.ones((1, like.shape[-1]), column.dtype), precision="highest")
