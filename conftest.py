@@ -1,6 +1,8 @@
 """Strict JAX settings for all tests, and the names that docstring examples use."""
 
+import gc
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +15,15 @@ import bethejax as bj
 # Nearly all of the tests' time is compiling, which two settings cut down. An XLA_FLAGS of
 # your own, even an empty one, turns both off; CI runs the decoders and sweeps that way too.
 IS_HASTY = "XLA_FLAGS" not in os.environ or "BETHEJAX_HASTY_TESTS" in os.environ
+FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 if IS_HASTY and jax.__version_info__ < (0, 11):
-    os.environ.update(XLA_FLAGS="--xla_cpu_use_fusion_emitters=false", BETHEJAX_HASTY_TESTS="1")
+    os.environ.update(XLA_FLAGS=FLAGS, BETHEJAX_HASTY_TESTS="1")
+
+# Tracing makes many objects that stay, and the collector would go through them again and again.
+gc.set_threshold(100_000, 50, 1000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+if IS_HASTY:
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -29,9 +38,21 @@ def _scratch_folder_and_names(doctest_namespace, monkeypatch, tmp_path):
 
 
 @pytest.fixture(autouse=True)
-def _optimise_only_for_many_frames(request):
-    is_long = request.path.parent.name in ("sweeps", "results") or "reproduce" in request.node.name
+def _optimise_only_for_many_frames(request, monkeypatch):
+    is_long = request.path.stem in ("test_sweep", "test_processes")
     jax.config.update("jax_disable_most_optimizations", IS_HASTY and not is_long)
+    if is_long:
+        monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS", raising=False)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _drop_compiled_programs():
+    """Each holds memory maps, of which Linux allows a process 65,530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -60,7 +60,8 @@ def sum_product(fields: Array, parity: Array | None = None) -> Array:
 
     `fields` has shape (slots, checks, frames). `parity`, if any, is one more slot.
 
-    >>> bj.sum_product(jnp.array([0.5, -100.0, 200.0]).reshape(3, 1, 1)).ravel().round(3).tolist()
+    >>> u = bj.sum_product(jnp.array([0.5, -100.0, 200.0]).reshape(3, 1, 1))
+    >>> [round(float(value), 3) for value in u.ravel()]
     [-100.0, 0.5, -0.5]
     """
     return _with_parity(sum_product_of_fields, fields, parity)

@@ -101,10 +101,12 @@ class Graph(Frozen):
             blocks = moves.split_checks(self.layout, edge, CERTAIN)
         pairs = zip(blocks, moves.split_nodes(self.parity, self.layout.check_groups), strict=True)
         run = functools.partial(apply_rule, rule)
-        is_alone = len(blocks) == 1
-        return moves.join_checks(
-            self.layout, [run(*pair) if is_alone else moves.stage(run, *pair) for pair in pairs]
-        )
+        # Only sum-product is left to fuse. On JAX 0.10, a large fusion that reads the edges both
+        # in their places and across slots may write over them, and min-sum's gradient is one.
+        call = moves.stage if rule is sum_product else moves.stage_always
+        is_fused = rule is sum_product and len(blocks) == 1
+        messages = [run(*pair) if is_fused else call(run, *pair) for pair in pairs]
+        return moves.join_checks(self.layout, messages)
 
     def sweep_layers(
         self,

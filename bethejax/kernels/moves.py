@@ -144,6 +144,11 @@ def stage(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """
     if sum(leaf.size for leaf in jax.tree.leaves(arguments)) < _WORTH_STAGING:
         return function(*arguments)
+    return stage_always(function, *arguments)
+
+
+def stage_always(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`stage`, however small the arguments."""
     if (_BACKEND.get() or jax.default_backend()) != "cpu":
         return lax.optimization_barrier(function(*lax.optimization_barrier(arguments)))
     traced = jax.jit(lambda: function(*arguments))

@@ -91,9 +91,9 @@ class Scaled(eqx.Module):
 
 def test_a_network_may_be_the_rule_of_bp_under_any_transformation():
     def last(decoder):
-        return bj.unroll(decoder, CODE, LLR, 2).llr.sum()
+        return bj.unroll(decoder, CODE, LLR, 2).fields.bit.sum()
 
-    factors = jnp.array([0.5, 0.8])
+    factors = jnp.array([0.7, 0.8])
     own = jax.vmap(lambda x: bj.OSD(bj.BP(rule=Scaled(x))))(factors)
     slopes = jax.jit(jax.vmap(jax.grad(last)))(own).decoder.rule.factor
     expected = jax.vmap(jax.grad(lambda x: last(bj.OSD(bj.BP(rule="min-sum", weights=x)))))(factors)

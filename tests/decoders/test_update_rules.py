@@ -146,6 +146,21 @@ def test_bl_handles_small_degrees_and_warns_of_degree_two():
         bj.decode(bj.BL(), bj.Code.from_matrix([[1, 1]]), np.ones(2))
 
 
+@pytest.mark.parametrize("rule", ["min-sum", "sum-product"])
+@pytest.mark.parametrize("frames", [2, 5, 32])
+def test_reverse_mode_under_vmap_equals_forward_mode(rule, frames):
+    """Fused whole, this gradient comes out 20% off on JAX 0.10: see `Graph.check_fields`."""
+    code, llr = bj.gallager(jax.random.key(0), 24, 3, 6), noisy_llrs((frames, 24))
+
+    def total(weight):
+        return bj.unroll(bj.BP(rule=rule, weights=weight), code, llr, 2).fields.bit.sum()
+
+    slopes = (
+        jax.jit(jax.vmap(mode(total)))(jnp.array([0.7, 0.8])) for mode in (jax.grad, jax.jacfwd)
+    )
+    assert_allclose(*slopes, rtol=1e-4)
+
+
 def test_optax_sgd_and_schedules_equal_plain_step_sizes():
     llr = noisy_llrs((4, 12))
     schedule = optax.linear_schedule(0.4, 0.1, 5)

@@ -9,16 +9,16 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import bethejax as bj
-from tests.oracles import LOOPY, Relaxed, noisy_llrs
+from tests.oracles import Relaxed, noisy_llrs
 
-CODE = bj.Code.from_matrix(LOOPY)
+CODE = bj.gallager(jax.random.key(3), 12, 2, 4)  # of one degree, which compiles fastest
 ENCODER, KEY = bj.Encoder.from_code(CODE), jax.random.key(0)
 LLR = noisy_llrs((8, 12), 1.3) / 2
 FRAMES = PartitionSpec("frames")
 
 
 def encoding(llr):
-    word = ENCODER.encode(llr[:, :6] < 0)
+    word = ENCODER.encode(llr[:, : ENCODER.dimension] < 0)
     qam = bj.QAM(16)
     return word, ENCODER.extract(word), qam.demap(qam.modulate(word), 0.3)
 
@@ -26,7 +26,8 @@ def encoding(llr):
 def at_a_fixed_point(llr):
     point = bj.fixed_point(bj.BP(), CODE, llr)
     return (
-        point,
+        point.fields,
+        point.converged,
         bj.free_energy(CODE, llr, point.fields),
         bj.hessian_eigenvalues(CODE, llr, point.fields),
     )
@@ -70,9 +71,7 @@ def check(function, mesh, expected):
 def same_and_sharded(found, expected):
     for leaf, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert [len(shard.data) for shard in leaf.addressable_shards] == [2] * 4
-        np.testing.assert_allclose(
-            np.asarray(leaf, float), other, atol=2e-3, rtol=1e-3 if leaf.dtype.kind == "f" else 0.3
-        )
+        np.testing.assert_allclose(np.asarray(leaf, float), other, atol=2e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", RUNS)

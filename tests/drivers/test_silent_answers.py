@@ -180,8 +180,8 @@ def test_prng_keys_may_live_in_a_decoder(decoder):
     "optimizer", [optax.polyak_sgd(0.1), optax.lbfgs()], ids=["polyak", "lbfgs"]
 )
 def test_training_serves_optimisers_that_want_the_loss(optimizer):
-    start = Jittery(jax.random.key(0), 0.1)
-    trained, losses = bj.train(start, CODE, 3.0, steps=2, updates=8, optimizer=optimizer)
+    start, code = Jittery(jax.random.key(0), 0.1), bj.hamming(3)
+    trained, losses = bj.train(start, code, 3.0, steps=2, updates=8, optimizer=optimizer)
     assert trained.scale > 0.2 and np.isfinite(losses).all()
 
 

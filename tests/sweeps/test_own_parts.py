@@ -38,7 +38,7 @@ def test_a_decoder_cannot_learn_or_score_by_saying_zeros():
     assert point.block_errors == 300
 
 
-@pytest.mark.parametrize("code", [G96, bj.GallagerEnsemble(48, 3, 6)], ids=["code", "ensemble"])
+@pytest.mark.parametrize("code", [G96, bj.GallagerEnsemble(60, 3, 6)], ids=["code", "ensemble"])
 def test_a_namesake_that_takes_its_edges_in_the_wrong_order_always_fails(code):
     def wrong_order(fields, parity):
         return jnp.roll(sum_product(fields, parity), 1, axis=1)
