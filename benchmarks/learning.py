@@ -56,7 +56,7 @@ def bit_error_rate(decoder: bj.Decoder, code: bj.Code, ebn0_db: float, steps: in
 
 
 def weighted_bp() -> None:
-    """Beside Nachmani et al.'s weighted BP on BCH(63,45) with 5 steps."""
+    """Beside the published weighted BP on BCH(63,45) with 5 steps."""
     code, updates = bj.bch(63, 45), 4_000
     ones = np.ones((5, code.num_edges))
     began = time.perf_counter()

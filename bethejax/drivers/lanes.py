@@ -82,6 +82,7 @@ def empty_pool(decoder: Decoder, queue: Queue, lanes: int, library: Any = np) ->
         graph, cargo = moves.part((_own(queue.graph, queue), queue.cargo), np.zeros(lanes, int))
         graph = frames_last(graph)
         state = states.begin(cast(decoder, graph.theta.dtype), _whole(graph, queue, jnp.int32(1)))
+        states.check_frames_last(decoder, graph, state)
         return Pool(graph, cargo, state, jnp.zeros(lanes, jnp.int32))
 
     shapes = jax.eval_shape(like, decoder, queue)

@@ -18,15 +18,19 @@ from bethejax.sharding import vary_like
 def begin(decoder: Decoder, graph: Graph) -> Any:
     """The state before the first step: the decoder's own, or that of a warm start."""
     state = decoder.init(graph)
+    if graph.start is not None:
+        state = _conform(decoder, "resume", state, decoder.resume(graph, graph.start))
+    return vary_like(state, graph.theta)
+
+
+def check_frames_last(decoder: Decoder, graph: Graph, state: Any) -> None:
+    """Raise unless one frame's part of `state` can be swapped for another's."""
     for path, leaf in jax.tree.leaves_with_path(state):
         if jnp.shape(leaf)[-1:] != graph.theta.shape[-1:]:
             raise InputError(
                 f"{type(decoder).__name__}.init: every array of a state needs the frames on its "
                 f"last axis, but state{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}"
             )
-    if graph.start is not None:
-        state = _conform(decoder, "resume", state, decoder.resume(graph, graph.start))
-    return vary_like(state, graph.theta)
 
 
 def step(decoder: Decoder, graph: Graph, state: Any, index: Array) -> Any:
