@@ -35,13 +35,8 @@ def long_codes() -> None:
         ready = time.perf_counter()
         llr = frames(code, 64, 1.5)
         runs[str(size)] = run = functools.partial(bj.decode, bj.BP(), code, llr)
-        called = time.perf_counter()
-        jax.jit(functools.partial(bj.decode, bj.BP())).lower(code, llr).compile()
-        times = loaded - began, ready - loaded, time.perf_counter() - called
-        report(
-            f"N = {size:,}: load, encoder, compile", "{:.1f} s, {:.1f} s, {:.1f} s".format(*times)
-        )
         work[str(size)] = int(run().steps.sum()) * code.num_edges
+        report(f"N = {size:,}: load, encoder", f"{loaded - began:.1f} s, {ready - loaded:.1f} s")
     short, long = (seconds / work[size] * 1e9 for size, seconds in race(runs, rounds=2).items())
     report(
         "time per edge, N = 64,800 against 6,480",
@@ -49,6 +44,10 @@ def long_codes() -> None:
         "2 x",
     )
     report("peak memory, 64 frames of N = 64,800", f"{peak_megabytes():.0f} MB", "2 GB")
+    for size, run in runs.items():
+        began = time.perf_counter()
+        jax.jit(bj.decode, static_argnums=0).lower(*run.args).compile()
+        report(f"N = {size}: compile under jit", f"{time.perf_counter() - began:.1f} s")
 
 
 def long_gradient() -> None:

@@ -80,7 +80,10 @@ def _confirm(test: Callable[..., Array], flags: Any, batch: Batch, cap: Any, *mo
             data=None,
             stamp="",
         )
-        bare, size = lax.stop_gradient((bare, jnp.asarray(cap, batch.llr.dtype)))
+        if is_traced((bare, cap)):
+            bare, size = lax.stop_gradient((bare, jnp.asarray(cap, batch.llr.dtype)))
+        else:
+            size = np.asarray(cap, batch.llr.dtype)  # type: ignore[assignment]
         return on_host(test(bare, flags, size, *more))
 
     return if_any(flags, run, flags)
