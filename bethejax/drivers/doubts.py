@@ -73,13 +73,8 @@ def _confirm(test: Callable[..., Array], flags: Any, batch: Batch, cap: Any, *mo
 
     def run() -> Array:
         # The same compiled tests serve all decoders.
-        bare = replace(
-            batch.flat() if batch.start is not None else batch,
-            code=without_layers(batch.code),
-            start=None,
-            data=None,
-            stamp="",
-        )
+        bare = batch if batch.start is None else batch.flat()  # a start may add batch axes
+        bare = replace(bare, code=without_layers(bare.code), start=None, data=None, stamp="")
         if is_traced((bare, cap)):
             bare, size = lax.stop_gradient((bare, jnp.asarray(cap, batch.llr.dtype)))
         else:

@@ -56,6 +56,14 @@ def test_peg_codes_stack_for_vmap_and_keep_their_matrices():
         assert (together[at] == bj.decode(bj.BP(), code, llr, 5).bits).all()
 
 
+def test_several_warm_starts_broadcast_against_a_stack():
+    stack, llr = bj.stack_codes(PAIR), noisy_llrs((2, 12), 1.5)
+    fields = bj.unroll(bj.BP(), stack, llr, 1).fields
+    start = jax.tree.map(lambda field: np.stack([field] * 3), fields)
+    found = bj.unroll(bj.BP(), stack, llr, 1, start=start).llr
+    assert_allclose(found[2, :, 0], bj.unroll(bj.BP(), stack, llr, 2).llr[:, 1], atol=1e-3)
+
+
 def test_other_shapes_are_refused():
     with pytest.raises(bj.InputError, match=r"same numbers.*\(60, 30, 180, 0\)"):
         bj.stack_codes([PEG[0], bj.hamming(3)])
