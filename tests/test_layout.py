@@ -3,7 +3,10 @@
 import ast
 import inspect
 import re
+import tomllib
 from pathlib import Path
+
+from packaging.requirements import Requirement
 
 import bethejax as bj
 
@@ -42,3 +45,12 @@ def test_signatures_are_short_enough_to_read():
         if inspect.isfunction(value := getattr(bj, name)) or name in ("BP", "BL", "CCCP", "OSD"):
             for parameter in inspect.signature(value).parameters.values():
                 assert len(str(parameter)) < 100, (name, parameter)
+
+
+def test_the_benchmarks_ask_for_a_relay_bp_with_a_wheel_for_python_3_11():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    wanted = [Requirement(text) for text in project["optional-dependencies"]["bench"]]
+    (relay,) = (
+        x for x in wanted if x.name == "relay-bp" and x.marker.evaluate({"python_version": "3.11"})
+    )
+    assert list(relay.specifier.filter(["0.2.1", "0.2.2", "0.3"])) == ["0.2.1"]

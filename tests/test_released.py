@@ -1,7 +1,8 @@
-"""What commit 8a107a1 wrote opens whole, and its sweeps resume."""
+"""What commits 8a107a1 and 2ac03d6 wrote opens whole, and their sweeps resume."""
 
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas
 
@@ -52,3 +53,44 @@ def test_the_code_opens():
     code = bj.load_code(RELEASED / "code_version_1.npz")
     assert code.punctured.tolist() == [0, 5]
     assert (code.to_matrix() != bj.tanner().to_matrix()).nnz == 0
+
+
+def test_the_results_of_version_2_open_and_resume_without_a_new_row():
+    Path("run.csv").write_bytes(before := (RELEASED / "results_version_2.csv").read_bytes())
+    table, stored = pandas.read_csv("run.csv"), bj.load_results("run.csv")
+    assert [point.frames for point in stored] == [300] * 5 + [100]
+    assert sum(point.bit_errors for point in stored) == table.bit_errors.sum()
+
+    def run(**options):
+        options |= {"max_frames": 300, "max_steps": 30}
+        integer = bj.IntegerMinSum(channel_bits=6, message_bits=6, sum_bits=8)
+        decoders = {"capped": bj.BL(max_llr=4), "integer": integer}
+        points = bj.sweep(bj.tanner(), decoders, [2, 3], **options)
+        points += bj.sweep(bj.nr_code(120, 240), bj.BP(), 4, channel=bj.QAM(16), **options)
+        options |= {"max_frames": 100, "channel": bj.MIMO(detector="mmse")}
+        return points + bj.sweep(bj.tanner(), {"mmse": bj.BP()}, 4, **options)
+
+    assert run(store="run.csv") == stored and Path("run.csv").read_bytes() == before
+    assert [point.block_errors for point in run()] == [point.block_errors for point in stored]
+
+
+def test_the_decoders_of_version_2_open_and_are_written_as_they_were():
+    for name, expected in [
+        ("decoder_version_2.npz", bj.OSD(bj.Relay(legs=3), suspects=32)),
+        (
+            "decoder_version_2_energy.npz",
+            bj.BL(adaptive_cap=False, energy=bj.Energy(check_counting=0.9)),
+        ),
+    ]:
+        bj.save_decoder(decoder := bj.load_decoder(RELEASED / name), "again.npz")
+        with np.load("again.npz") as new, np.load(RELEASED / name) as old:
+            assert new["header"] == old["header"] and repr(decoder) == repr(expected)
+
+
+def test_the_5g_code_opens_with_its_layers_and_rate_matching():
+    code, built = (
+        bj.load_code(RELEASED / "code_5g.npz"),
+        bj.nr_code(120, 160, rv=[0, 2], bits_per_symbol=4),
+    )
+    assert jax.tree.structure(code) == jax.tree.structure(built)
+    assert all(map(np.array_equal, jax.tree.leaves(code), jax.tree.leaves(built)))

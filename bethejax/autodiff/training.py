@@ -22,12 +22,15 @@ from bethejax.decoders.bowman_levin import BL
 from bethejax.decoders.bp import BP
 from bethejax.decoders.contract import Decoder
 from bethejax.decoders.osd import OSD
-from bethejax.drivers.batch import check_decoder
+from bethejax.drivers import graphs
+from bethejax.drivers.batch import Batch, check_decoder
 from bethejax.drivers.unroll import unroll_batch
 from bethejax.errors import InputError, whole_number
-from bethejax.pytree import Model, is_real, replace, with_leaves
+from bethejax.linear_algebra import unbatched
+from bethejax.pytree import Model, field_names, is_real, replace, with_leaves
+from bethejax.sweeps.closures import forget_edited_arrays
 from bethejax.sweeps.fingerprint import trace_decoder
-from bethejax.sweeps.source import make_source
+from bethejax.sweeps.source import Source, make_source
 
 # Training takes its frames from numbers that no sweep reaches, so a sweep never tests on them.
 _HIGH_WORD = 2**32 - 1
@@ -83,6 +86,7 @@ def train(
     shares = np.ones(steps) if step_weights is None else np.asarray(step_weights, float)
     if shares.shape != (steps,) or not (shares.min() >= 0 and 0 < shares.sum() < np.inf):
         raise InputError(f"step_weights must be {steps} weights, none negative and not all zero")
+    forget_edited_arrays()
     _, _, levels = noise_levels(code, channel, ebn0_db=ebn0_db, noise=noise)
     source = make_source(code, channel, levels)
     source = replace(source, code=check_decoder(decoder, source.code)).for_decoder(decoder)
@@ -101,6 +105,7 @@ def train(
     }
     if not numbers:
         raise InputError(f"{decoder} has nothing to train: give it weights, damping or step sizes")
+    _refuse_whole_numbers(decoder, source, fixed)
 
     def loss(numbers: dict[int, Array], level: Array, first: Array) -> Array:
         frames = first + jnp.arange(batch_size, dtype=jnp.uint32)
@@ -110,6 +115,7 @@ def train(
         return jax.nn.softplus(-margin).mean((0, 2)) @ (shares / shares.sum()).astype(np.float32)
 
     @jax.jit
+    @unbatched
     def update(numbers: Any, state: Any, level: Array, first: Array) -> tuple[Any, Any, Array]:
         this_loss = functools.partial(loss, level=level, first=first)
         value, gradient = jax.value_and_grad(this_loss)(numbers)
@@ -130,6 +136,23 @@ def train(
                 f"training diverged at update {index}: the gradient overflowed"
             )
     return Trained(with_leaves(decoder, numbers), losses)
+
+
+def _refuse_whole_numbers(decoder: Decoder, source: Source, fixed: Sequence[str]) -> None:
+    """Raise if a decoder to be trained, or one within it, keeps no real number between steps."""
+
+    def first_state(batch: Batch) -> Any:
+        return decoder.init(graphs.frames_last(graphs.to_rows(batch, graphs.form_for(decoder))))
+
+    if not any(map(is_real, jax.tree.leaves(jax.eval_shape(first_state, source.shapes(1))))):
+        raise InputError(
+            f"{type(decoder).__name__} passes whole numbers from step to step, so it has no "
+            "derivatives. Train a decoder on floats, such as BP(rule='min-sum', weights=0.75), "
+            "or compare settings with sweep"
+        )
+    for name in set(field_names(decoder)) - set(fixed):
+        if isinstance(inner := getattr(decoder, name), Decoder):
+            _refuse_whole_numbers(inner, source, fixed)
 
 
 def _ranges(tree: Any) -> list[tuple[float | None, float | None]]:

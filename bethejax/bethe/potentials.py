@@ -5,10 +5,14 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bethejax.errors import InputError
+from bethejax.errors import InputError, warn
+from bethejax.linear_algebra import unbatched
+from bethejax.pytree import Frozen, is_traced, replace
 
 Potential = Callable[[Array, Any], Array]
 
@@ -52,3 +56,30 @@ def of_one_frame(energy: Any) -> Potential:
         return value.astype(m.dtype)
 
     return potential
+
+
+def warn_if_counted_twice(energy: Any, num_bits: int, data: Any) -> None:
+    """Warn if the potential reads a channel's outputs, and ignores the LLRs made from them.
+
+    `data` is one frame's, or just its shapes. Our channels with a detector name it there.
+    """
+    is_detected = isinstance(data, Frozen) and getattr(data, "detector", None)
+    if energy.potential is None or not is_detected or is_traced(energy):
+        return
+    with jax.ensure_compile_time_eval():
+        ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), data)
+        reads_y, reads_llr = np.asarray(_reads(energy, np.zeros(num_bits, data.y.dtype), ones))
+    if reads_y and not reads_llr:
+        warn(
+            f"the channel counts twice: this potential reads y, and the LLRs of detector="
+            f"{data.detector!r} come from the same y. Use channel.potential, or add "
+            "`data.llr @ m / 2` to yours, or leave out the detector"
+        )
+
+
+@jax.jit
+@unbatched
+def _reads(energy: Any, m: Array, data: Any) -> Array:
+    """Whether a NaN in y reaches the potential, and whether one in the LLRs does."""
+    spoilt = replace(data, y=data.y * np.nan), replace(data, llr=data.llr * np.nan)
+    return jnp.isnan(jnp.stack([of_one_frame(energy)(m, own) for own in spoilt]))

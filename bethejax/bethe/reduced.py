@@ -19,6 +19,7 @@ from bethejax.kernels.check_rules import box_plus, box_sum, sign, sum_product
 from bethejax.kernels.fields import Fields
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import CERTAIN
+from bethejax.linear_algebra import invert
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 
@@ -100,7 +101,7 @@ def _solved_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, pushed = jax.jvp(functools.partial(sum_product, edge), (coupling,), (tangents[1],))
     _, respond = jax.linearize(lambda edge: edge + sum_product(edge, coupling), edge)
     units = jnp.eye(len(edge), dtype=edge.dtype)[:, :, None, None] + jnp.zeros_like(edge)[None]
-    inverse = jnp.linalg.inv(jax.vmap(respond)(units).transpose(2, 3, 1, 0))
+    inverse = invert(jax.vmap(respond)(units).transpose(2, 3, 1, 0))
     return edge, jnp.einsum("cfij,jcf->icf", inverse, tangents[0] - pushed, precision="highest")
 
 

@@ -13,6 +13,7 @@ from bethejax.channels.binary import Channel
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.gallager import GallagerEnsemble
 from bethejax.errors import InputError
+from bethejax.linear_algebra import unbatched
 
 _PROBE_BITS = 2**16
 
@@ -71,7 +72,7 @@ def _has_one_bit_per_symbol(channel: Channel, size: int) -> bool:
     count = -(-_PROBE_BITS // size)
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), count)
     bits, others = np.random.default_rng(0).integers(0, 2, (2, count, size), np.int32)
-    send = jax.jit(lambda bits: binary.send(channel, keys, bits, jnp.float32(1))[0])
+    send = jax.jit(unbatched(lambda bits: binary.send(channel, keys, bits, jnp.float32(1))[0]))
     llr, again = np.asarray(send(bits)), np.asarray(send(others))
     if np.isnan(llr).any():
         raise InputError("the channel gave a NaN at noise level 1")

@@ -15,7 +15,8 @@ from jax.typing import ArrayLike
 
 from bethejax.channels.binary import as_noise, checked_bits, checked_sigma
 from bethejax.errors import InputError, whole_number
-from bethejax.pytree import Frozen, is_traced, replace
+from bethejax.linear_algebra import solve
+from bethejax.pytree import Frozen, is_traced, replace, static
 from bethejax.sharding import over_frames
 
 _MOST_ENTRIES = 2**24
@@ -30,6 +31,7 @@ class Reception(Frozen):
         sigma: the noise, shape (...).
         llr: what the channel returned beside this, shape (..., bits).
         positions: the bit of the code that each input is, if they are not all, in order.
+        detector: the one that made `llr` from `y`, if any.
     """
 
     y: Array
@@ -37,6 +39,7 @@ class Reception(Frozen):
     sigma: Array
     llr: Array
     positions: Array | None = None
+    detector: str | None = static(default=None)
 
     def apply(self, x: Array) -> Array:
         """A x, for one use after another. Inputs past the frame's end are silent."""
@@ -57,7 +60,7 @@ class Reception(Frozen):
         matrices = self.response[None] * (np.arange(inputs) < counts[:, None])[:, None]
         loaded = jnp.matmul(matrices.mT, matrices, precision="highest")
         loaded += self.sigma**2 * jnp.eye(inputs, dtype=loaded.dtype)[None]
-        weights = jnp.linalg.solve(loaded, matrices.mT)
+        weights = jax.vmap(solve)(loaded, matrices.mT)
         gains = (weights * matrices.mT).sum(-1)
         is_last = (np.arange(len(self.y)) == len(self.y) - 1)[:, None]
         values = jnp.einsum("kio,uo->kui", weights, self.y, precision="highest")
@@ -163,12 +166,13 @@ class LinearGaussian:
         if self.detector is not None:
             values, gains = data.mmse()
             rest = jnp.maximum(1 - gains, jnp.finfo(y.dtype).eps)
-            data = replace(data, llr=2 * values / rest)
+            data = replace(data, llr=2 * values / rest, detector=self.detector)
         return data.llr, data
 
     def _draw(self, key: Array, size: int, dtype: Any) -> tuple[type[Reception], Array]:
         matrix = self.matrix(key) if callable(self.matrix) else self.matrix
-        return Reception, jnp.asarray(_checked("matrix", matrix, 2))
+        # A copy, since JAX would remember the values of an array that is later edited in place.
+        return Reception, jnp.asarray(_checked("matrix", matrix, 2).copy())
 
 
 @dataclasses.dataclass(frozen=True)

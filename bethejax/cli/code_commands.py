@@ -17,6 +17,7 @@ from bethejax.cli.options import (
     DECODER_HELP,
     CodeArgument,
     Seed,
+    Snr,
     examples,
 )
 from bethejax.errors import InputError
@@ -68,14 +69,20 @@ def decode(
         bool,
         Option("--all-detectors", help="Of a Stim model, and not only its observables' basis."),
     ] = False,
+    appended_observables: Annotated[
+        bool,
+        Option("--appended-observables", help="Each shot ends in its true observables."),
+    ] = False,
+    snr: Snr = None,
     out: Annotated[
         Path | None, Option(help="A .csv or .npz; by default NAME.decoded.csv beside LLRS.")
     ] = None,
 ) -> None:
     """Decode your own received frames, and write bits, LLRs and each frame's status.
 
-    CODE may also be a .stim circuit or a .dem error model. Then LLRS holds shots in Stim's 01 or
-    b8 format, and the predicted observables go to a .01 or .b8 file.
+    CODE may also be a .stim circuit or a .dem error model. Then LLRS holds shots in Stim's 01,
+    b8, dets, hits, r8 or ptb64 format, named by its extension. The predicted observables go to a
+    .01 or .b8 file.
     """
     names.check_code(code)
     is_model = code.lower().removesuffix(".gz").endswith((".stim", ".dem"))
@@ -89,11 +96,11 @@ def decode(
         _check_out(out, (".01", ".b8"), code, llrs)
         from bethejax.cli import shots
 
-        return shots.predict(
-            code, llrs, out, specs.parse_decoder(decoder)[1], max_steps, all_detectors
-        )
-    if all_detectors:
-        raise InputError("--all-detectors goes with a .stim or .dem file")
+        rule = specs.parse_decoder(decoder)[1]
+        return shots.predict(code, llrs, out, rule, max_steps, all_detectors, appended_observables)
+    if all_detectors or appended_observables:
+        flag = "--all-detectors" if all_detectors else "--appended-observables"
+        raise InputError(f"{flag} goes with a .stim or .dem file")
     max_steps = 100 if max_steps is None else max_steps
     if sum(level is not None for level in (sigma, ebn0, esn0, crossover)) > 1:
         raise InputError("give at most one of --sigma, --ebn0, --esn0 and --crossover")

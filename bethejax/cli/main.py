@@ -9,7 +9,7 @@ from typer import Option
 
 import bethejax as bj
 from bethejax.cli import code_commands, sweep_commands, threshold_command
-from bethejax.cli.cache import keep_compiled_programs
+from bethejax.cli.cache import drop_if_damaged, keep_compiled_programs
 from bethejax.cli.options import examples
 from bethejax.errors import InputError
 from bethejax.interrupts import exiting
@@ -60,7 +60,8 @@ def main() -> None:
     """Run a command. Bad input ends in one line and exit status 2, with no traceback."""
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        print(f"warning: {message}", file=sys.stderr)
+        if not drop_if_damaged(str(message)):
+            print(f"warning: {message}", file=sys.stderr)
 
     warnings.showwarning = show_warning
     try:

@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from bethejax.errors import InputError
 
@@ -27,6 +27,24 @@ DECODERS = {
     "relay": ("Relay", ("first_strength", "low", "high", *_LEGS, "solutions", "seed")),
 }
 OSD = "OSD", ("order", "window", "dither", "always", "suspects")
+# What other programs and papers call the things that we have, without hyphens.
+_OTHER_NAMES = {
+    other: ours
+    for ours, others in {
+        "bp": ("sumproduct", "spa", "beliefpropagation", "flooding"),
+        "bp:rule=min-sum": ("minsum", "ms", "msa"),
+        "bp:rule=min-sum,weights=0.8": ("nms", "normalizedminsum", "normalisedminsum"),
+        "bp:rule=min-sum,offset=0.5": ("oms", "offsetminsum"),
+        "bp:schedule=layered": ("layered",),
+        "bp+osd": ("osd", "bposd"),
+        "awgn": ("bpsk", "gaussian", "biawgn"),
+        "bec": ("erasure",),
+        "nr": ("5g", "5gnr"),
+        "wifi": ("80211", "80211n"),
+        "wimax": ("80216", "80216e"),
+    }.items()
+    for other in others
+}
 
 
 def split_file(text: str, *known: str) -> tuple[str, dict[str, str]]:
@@ -49,13 +67,16 @@ def check_code(text: str) -> None:
         )
 
 
-def check_channel(text: str) -> None:
-    name, colon, _ = text.lower().partition(":")
-    is_known = name in CHANNELS or re.fullmatch(r"qam\d+", name)
-    if not is_known or (colon and name not in ("mimo", "isi")):
+def split_channel(text: str) -> tuple[str, str]:
+    """The channel's name and what follows its colon. 16qam and 16-QAM become qam16."""
+    name, colon, rest = text.lower().partition(":")
+    if order := re.fullmatch(r"qam[-_ ]?(\d+)|(\d+)[-_ ]?qam", name):
+        name = f"qam{order[1] or order[2]}"
+    if not (name in CHANNELS or order) or (colon and name not in ("mimo", "isi")):
         raise InputError(
             f"unknown channel {text!r}: use {', '.join(CHANNELS)}{_guess(name, CHANNELS)}"
         )
+    return name, rest
 
 
 def expand_grid(text: str) -> list[str]:
@@ -104,6 +125,8 @@ def _settings(kind: str, known: tuple[str, ...], text: str) -> dict[str, str]:
     return settings
 
 
-def _guess(word: str, known: Iterable[str]) -> str:
-    close = [name for name in difflib.get_close_matches(word, known, 1) if name != word]
-    return "".join(f". Did you mean {name}?" for name in close)
+def _guess(word: str, known: Collection[str]) -> str:
+    meant = _OTHER_NAMES.get(re.sub(r"[-_ .]", "", word), "")
+    is_fitting = re.split("[:+]", meant)[0] in known
+    close = [meant] if is_fitting else difflib.get_close_matches(word, known, 1)
+    return "".join(f". Did you mean {name}?" for name in close if name != word)

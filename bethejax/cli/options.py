@@ -25,6 +25,18 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 Threads = Annotated[int | None, Option(help="Threads for each device; by default all cores.")]
 
 
+def _refuse_snr(value: str | None) -> None:
+    if value is not None:
+        raise InputError(
+            "--snr can mean two things: give --ebn0 for the energy of an information bit over N0, "
+            "or --esn0 for that of a symbol on the air. Es/N0 is Eb/N0 times the rate and the bits "
+            "in a symbol, so 3 dB lower for BPSK at rate 1/2"
+        )
+
+
+Snr = Annotated[str | None, Option(hidden=True, callback=_refuse_snr)]
+
+
 def check_picture(path: Path) -> None:
     if path.suffix.lower() not in (".png", ".pdf", ".svg", ".eps", ".jpg"):
         raise InputError(f"{path}: the plot must be a .png, .pdf, .svg, .eps or .jpg file")

@@ -3,10 +3,19 @@
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
+from scipy.special import expit, xlog1py, xlogy
+from scipy.stats import binom
 
 import bethejax as bj
-from bethejax.errors import FormatError, InputError
+from bethejax.errors import FormatError, InputError, warn
 from bethejax.files import disk
+from bethejax.quantum.shot_files import ShotFile
+
+# Another reading of a file must be this many nats likelier before we suggest it.
+_CLEAR_LEAD = 7.0
+# A real device may well fire this many times as often as its model says, or as rarely.
+_LEEWAY = 5.0
 
 
 def predict(
@@ -16,40 +25,62 @@ def predict(
     decoder: bj.Decoder,
     max_steps: int | None,
     use_all: bool,
+    is_appended: bool,
 ) -> None:
     model = bj.ErrorModel.from_stim(model_file, detectors="all" if use_all else "basis")
     if not len(model.observables):
         raise InputError(f"{model_file} has no observable to predict")
-    flips = model.predict(decoder, read_shots(path, model.num_detectors), max_steps)
+    file = ShotFile(path, model.num_detectors, len(model.observables))
+    shots, truth = np.hsplit(file.read(is_appended), [model.num_detectors])
+    _warn_if_implausible(model, file, shots, is_appended)
+    flips = model.predict(decoder, shots, max_steps)
     if out.suffix.lower() == ".b8":
         disk.write_bytes(out, np.packbits(flips, 1, "little").tobytes())
     else:
         text = np.pad(flips + np.uint8(ord("0")), [(0, 0), (0, 1)], constant_values=ord("\n"))
         disk.write_bytes(out, text.tobytes())
     print(f"An observable flipped in {flips.any(1).sum()} of {len(flips)} shots. Wrote {out}")
+    if is_appended:
+        print(f"Against the file's observables, {(flips != truth).any(1).sum()} shots are wrong.")
 
 
-def read_shots(path: Path, size: int) -> np.ndarray:
-    """Stim's b8 if the name says so, and otherwise its 01."""
-    is_packed = disk.extension(path) == "b8"
-    data = disk.read_bytes(path, not is_packed or path.suffix.lower() == ".gz")
-    hint = "Does the file hold the observables too, or come from another circuit?"
-    if not data:
-        raise FormatError(path, "the file holds no shots")
-    if is_packed:
-        width = -(-size // 8)
-        if len(data) % width:
-            raise FormatError(path, f"{len(data):,} bytes are no whole shots of {width}. {hint}")
-        bits = np.unpackbits(np.frombuffer(data, np.uint8).reshape(-1, width), 1, None, "little")
-        if bits[:, size:].any():
-            raise FormatError(path, f"bits are set past the model's {size} detectors. {hint}")
-        return bits[:, :size]
-    text = disk.text_lines(path, data, "Stim's b8 format needs a name that ends in .b8")
-    rows = [(number, row) for number, line in enumerate(text, 1) if (row := line.strip())]
-    for number, row in rows:
-        if row.strip("01"):
-            raise FormatError(path, "Stim's 01 format has only 0 and 1 in a line", number)
-        if len(row) != size:
-            raise FormatError(path, f"{len(row)} bits, for {size} detectors. {hint}", number)
-    joined = "".join(row for _, row in rows).encode()
-    return (np.frombuffer(joined, np.uint8) == ord("1")).reshape(-1, size)
+def _warn_if_implausible(
+    model: bj.ErrorModel, file: ShotFile, shots: np.ndarray, is_appended: bool
+) -> None:
+    """A binary file does not say how long a shot is, so only the model can tell a wrong reading."""
+    rates = _rates(model.code.to_matrix(), model.llr)
+    counts = shots[:, model.detectors].sum(0)
+    too_many = binom.sf(counts - 1, len(shots), np.minimum(_LEEWAY * rates, 1))
+    too_few = binom.cdf(counts, len(shots), rates / _LEEWAY)
+    cause = ""
+    if min(too_many.min(), too_few.min()) < 1e-9:
+        cause = "Do they come from another circuit?"
+    try:
+        other = file.read(not is_appended)
+    except FormatError:
+        other = shots
+    if len(other) != len(shots):
+        lead = _log_likelihood(model, other) - _log_likelihood(model, file.read(is_appended))
+        if lead > _CLEAR_LEAD:
+            verb = "without" if is_appended else "with"
+            cause = f"The file reads better as {len(other)} shots, {verb} --appended-observables."
+    if cause:
+        warn(f"the {len(shots)} shots of {file.path} are implausible under the model. {cause}")
+
+
+def _rates(effects: np.ndarray | scipy.sparse.csr_array, llr: np.ndarray) -> np.ndarray:
+    """The chance that an odd number of each row's faults occur."""
+    bias = 1 - 2 * expit(-llr.astype(float))
+    signs = 1 - 2 * (effects @ (bias < 0).astype(int) % 2)
+    return (1 - signs * np.exp(effects @ np.log(np.maximum(abs(bias), 1e-300)))) / 2
+
+
+def _log_likelihood(model: bj.ErrorModel, rows: np.ndarray) -> float:
+    """As if all columns were independent. A detector not in use gets the mean rate."""
+    own = _rates(model.code.to_matrix(), model.llr)
+    rates = np.append(
+        np.full(model.num_detectors, own.mean()), _rates(model.observables, model.llr)
+    )
+    rates[model.detectors] = own
+    rates, counts = rates[: rows.shape[1]].clip(1e-9, 1 - 1e-9), rows.sum(0)
+    return float((xlogy(counts, rates) + xlog1py(len(rows) - counts, -rates)).sum())

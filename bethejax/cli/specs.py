@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from typing import Any
 
 import bethejax as bj
@@ -47,10 +46,9 @@ def _values(settings: dict[str, str]) -> dict[str, Any]:
 
 
 def parse_channel(text: str) -> Any:
-    names.check_channel(text)
-    if order := re.fullmatch(r"qam(\d+)", text.lower()):
-        return bj.QAM(int(order[1]))
-    name, _, rest = text.lower().partition(":")
+    name, rest = names.split_channel(text)
+    if name.startswith("qam"):
+        return bj.QAM(int(name[3:]))
     if name in ("mimo", "isi"):
         numbers: Any = [
             parse_number(word, f"a size or tap of {name}") for word in rest.split(",") if word

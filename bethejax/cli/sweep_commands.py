@@ -17,6 +17,7 @@ from bethejax.cli.options import (
     MaxSteps,
     Scheduler,
     Seed,
+    Snr,
     Threads,
     check_picture,
     examples,
@@ -62,6 +63,7 @@ def sweep(
     noise: Annotated[
         str | None, Option("--noise", "--sigma", help="Or sigma, or a probability.")
     ] = None,
+    snr: Snr = None,
     channel: Annotated[
         str,
         Option(
@@ -97,7 +99,7 @@ def sweep(
     if sum(text is not None for text in (ebn0, esn0, noise)) != 1:
         raise InputError("give exactly one of --ebn0, --esn0 and --noise")
     names.check_code(code)
-    names.check_channel(channel)
+    names.split_channel(channel)
     words = dict.fromkeys(word for text in decoder or ["bp"] for word in names.expand_grid(text))
     for word in words:
         names.split_decoder(word)

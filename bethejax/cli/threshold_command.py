@@ -26,7 +26,7 @@ _USAGE = (
         "threshold 3,6 --plot regular.png",
         "threshold 2=0.3,3=0.28,8=0.42/6=0.23,7=0.77",
         "threshold coupled:3,6,33 --channel bec",
-        "threshold ar4ja:1024,1/2 --block-size 512",
+        "threshold nr:500,1000",
     )
 )
 def threshold(
@@ -34,7 +34,7 @@ def threshold(
     channel: Annotated[str, Option(help="awgn, bsc or bec.")] = "awgn",
     rule: Annotated[str, Option(help="sum-product or min-sum.")] = "sum-product",
     block_size: Annotated[
-        int | None, Option(help="Take a CODE's protograph, and not just its degrees.")
+        int | None, Option(help="Take a CODE's protograph, even if it sends every bit.")
     ] = None,
     puncture: Annotated[str, Option(help="A protograph's columns that are not sent.")] = "",
     plot: Annotated[
@@ -71,14 +71,11 @@ def _parse(text: str, block_size: int | None, puncture: str) -> Any:
     if is_code:
         names.check_code(text)
         from bethejax.cli.code_specs import parse_code
+        from bethejax.thresholds.nodes import ensemble_of
 
         code = parse_code(text)
-        if block_size is None and len(code.punctured):
-            raise InputError("degrees cannot say which bits are punctured: give --block-size")
         return (
-            bj.Degrees.from_code(code)
-            if block_size is None
-            else bj.Protograph.from_code(code, block_size)
+            ensemble_of(code) if block_size is None else bj.Protograph.from_code(code, block_size)
         )
     try:
         if name == "protograph":

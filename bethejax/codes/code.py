@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -24,6 +23,7 @@ from bethejax.sharding import over_frames
 
 MAX_NODES = 2**22
 MAX_EDGES = 2**26
+NOT_BINARY = "A code over GF(4) or a larger field is not binary: give its binary image"
 
 
 class Standard(NamedTuple):
@@ -84,7 +84,7 @@ class Code(Frozen):
     def num_sent(self) -> int:
         """Bits that `transmit` puts on the air, repeated ones included."""
         if self.sending is not None:
-            return math.prod(self.sending.selected.shape[-2:])
+            return sum(self.sending.lengths)
         return self.num_bits - (0 if self.unsent is None else self.unsent.shape[-1])
 
     @functools.cached_property
@@ -117,24 +117,31 @@ class Code(Frozen):
         return scipy.sparse.csr_array((np.ones(len(bits), int), (checks, bits)), shape=shape)
 
     def puncture(self, bits: ArrayLike) -> Self:
-        """The same code with these positions not transmitted: `sweep` gives them an LLR of 0."""
+        """The same code with these positions not transmitted: `sweep` gives them an LLR of 0.
+
+        Here and in `shorten`, a 5G code keeps its redundancy versions, its interleaver and its
+        labels. The bits that remain are sent in the order that they had.
+        """
         punctured = np.union1d(self.punctured, bit_positions(self, bits)).astype(np.int32)
         if len(punctured) == self.num_bits:
             raise InputError("cannot puncture every bit")
-        if self.sending is not None and len(punctured) > len(self.punctured):
-            sent = np.asarray(self.sent_positions())
-            return sent_as(self, Sending.of(sent[~np.isin(sent, punctured)]))
+        if self.sending is not None:
+            numbers = np.arange(self.num_bits)
+            numbers[punctured] = -1
+            return sent_as(self, self.sending.renumbered(numbers))
         return replace(self, unsent=jax.device_put(punctured) if len(punctured) else None)
 
     def shorten(self, bits: ArrayLike) -> Self:
         """The code in which these positions are fixed to 0 and left out."""
         kept = np.setdiff1d(np.arange(self.num_bits), bit_positions(self, bits))
+        if len(kept) == self.num_bits:
+            return self
         shorter = self.from_matrix(self.to_matrix()[:, kept])
-        shorter = shorter.puncture(np.flatnonzero(np.isin(kept, self.punctured)))
         if self.sending is None:
-            return shorter
-        sent = np.asarray(self.sent_positions())
-        return sent_as(shorter, Sending.of(np.searchsorted(kept, sent[np.isin(sent, kept)])))
+            return shorter.puncture(np.flatnonzero(np.isin(kept, self.punctured)))
+        numbers = np.full(self.num_bits, -1)
+        numbers[kept] = np.arange(len(kept))
+        return sent_as(shorter, self.sending.renumbered(numbers))
 
     def transmit(self, codeword: ArrayLike, rv: int | None = None) -> Array:
         """The bits on the air, shape (..., num_sent), from codewords of shape (..., num_bits).
@@ -221,7 +228,11 @@ def check_size(num_checks: int, num_bits: int, num_edges: int = 0) -> None:
 def binary_matrix(matrix: Any) -> scipy.sparse.csr_array:
     """A checked copy in canonical CSR form."""
     if is_traced(matrix):
-        raise InputError("a code is built from a concrete matrix: build it outside jit and vmap")
+        raise InputError(
+            "a parity-check matrix is discrete, so it has no gradient and JAX cannot trace it: "
+            "build the code outside jit, vmap and grad. To differentiate an edge or a check, use "
+            "BP's `weights` or `check_llr`"
+        )
     if not scipy.sparse.issparse(matrix):
         try:
             matrix = np.asarray(matrix)
@@ -239,7 +250,7 @@ def binary_matrix(matrix: Any) -> scipy.sparse.csr_array:
     for at in np.flatnonzero(entries.data != 1)[:1]:
         raise InputError(
             f"the matrix must be binary (0 or 1), but row {entries.row[at]}, "
-            f"column {entries.col[at]} holds {entries.data[at]:g}"
+            f"column {entries.col[at]} holds {entries.data[at]:g}. {NOT_BINARY}"
         )
     check_size(entries.shape[0], entries.shape[1], entries.nnz)
     return entries.astype(np.int32).tocsr().sorted_indices()

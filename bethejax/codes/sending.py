@@ -10,35 +10,70 @@ import numpy as np
 from jax import Array
 
 from bethejax.errors import InputError, whole_number
-from bethejax.pytree import Frozen, replace, static
+from bethejax.pytree import Frozen, static
 
 
 class Sending(Frozen):
-    """Rate matching. Without `versions` it is a plain list of bits, which no channel reorders."""
+    """Rate matching. Build it with `of`.
 
-    selected: Array  # [transmission, place], before the interleaver
-    versions: tuple[int, ...] = static(default=())
-    bits_per_symbol: int | None = static(default=None)
+    Attributes:
+        selected: the bits that each transmission reads, shape (transmissions, places), before the
+            interleaver. A place whose bit was punctured or shortened later holds -1.
+        on_air: the bits as they are sent: interleaved, without those places, all transmissions in
+            turn.
+        lengths: how many of them each transmission has.
+        versions: the redundancy version of each transmission, if they have one.
+        modulation: "5g" if a channel's symbols bring that standard's interleaver and labels with
+            them. None if no channel reorders the bits.
+        bits_per_symbol: the depth of the interleaver, once it is known.
+    """
+
+    selected: Array
+    on_air: Array
+    lengths: tuple[int, ...] = static()
+    versions: tuple[int, ...] = static()
+    modulation: str | None = static()
+    bits_per_symbol: int | None = static()
 
     @classmethod
-    def of(cls, selected: Any, versions: tuple[int, ...] = ()) -> Sending:
-        with jax.ensure_compile_time_eval():
-            return cls(jax.device_put(np.atleast_2d(selected).astype(np.int32)), versions)
-
-    def for_symbols(self, bits_per_symbol: Any) -> Sending:
-        """With the interleaver, which gives the first bits selected the first place in a symbol."""
-        width, size = whole_number("bits_per_symbol", bits_per_symbol), self.selected.shape[-1]
-        if size % width:
+    def of(
+        cls,
+        selected: Any,
+        versions: tuple[int, ...] = (),
+        modulation: str | None = None,
+        bits_per_symbol: int | None = None,
+    ) -> Sending:
+        """The interleaver gives the first bits selected the first place in a symbol, and so on."""
+        selected = np.atleast_2d(np.asarray(selected, np.int32))
+        width = 1 if bits_per_symbol is None else whole_number("bits_per_symbol", bits_per_symbol)
+        if (size := selected.shape[1]) % width:
             raise InputError(
                 f"5G sends whole symbols, and n={size} is no multiple of {width} bits: take "
                 f"n={size + -size % width}, or bits_per_symbol=1 for no interleaver"
             )
-        return replace(self, bits_per_symbol=width)
+        order = selected.reshape(len(selected), width, -1).mT.ravel()
+        lengths = tuple((selected >= 0).sum(1).tolist())
+        with jax.ensure_compile_time_eval():
+            selected, on_air = jax.device_put((selected, order[order >= 0]))
+        return cls(selected, on_air, lengths, versions, modulation, bits_per_symbol and width)
+
+    def for_symbols(self, bits_per_symbol: int) -> Sending:
+        """The same, with an interleaver of this depth."""
+        return self.of(self.selected, self.versions, self.modulation, bits_per_symbol)
+
+    def renumbered(self, numbers: Any) -> Sending:
+        """The same for bits that now have these numbers. A bit with -1 is no longer sent."""
+        selected = np.append(numbers, -1)[np.asarray(self.selected)]
+        if (selected < 0).all():
+            raise InputError("no bit would be left to send")
+        return self.of(selected, self.versions, self.modulation, self.bits_per_symbol)
 
     def positions(self, rv: int | None = None) -> Array:
         """The bit at each place of one redundancy version, or of all in turn."""
-        selected = self.selected if rv is None else self.selected[self.versions.index(rv)][None]
-        return selected.reshape(len(selected), self.bits_per_symbol or 1, -1).mT.ravel()
+        if rv is None:
+            return self.on_air
+        at = self.versions.index(rv)
+        return self.on_air[sum(self.lengths[:at]) : sum(self.lengths[: at + 1])]
 
 
 @jax.jit

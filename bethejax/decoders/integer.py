@@ -39,7 +39,9 @@ class IntegerMinSum(Decoder[Counts]):
         scale: a multiple of 1/32, up to 1.
         offset: in whole steps.
         llr_step: the LLR that 1 stands for. LLRs are rounded to it, halves to even.
-        channel_bits, message_bits, sum_bits: widths from 2 to 8, the sign included.
+        channel_bits, message_bits, sum_bits: widths from 2 to 8, the sign included. By default
+            6, 7 and 8: a message must be able to exceed the channel's largest value, or a bit with
+            few checks can never be overruled. Beside any other width, `message_bits` defaults to 6.
         schedule: "layered" or "flooding".
 
     It has no derivatives, and takes syndromes but no soft checks.
@@ -53,12 +55,14 @@ class IntegerMinSum(Decoder[Counts]):
     offset: int = static(default=0, least=0, most=126)
     llr_step: Number = number(0.25, above=0)
     channel_bits: int = static(default=6, least=2, most=8)
-    message_bits: int = static(default=6, least=2, most=8)
+    message_bits: int = static(default=None, least=2, most=8)
     sum_bits: int = static(default=8, least=2, most=8)
     schedule: str = static(default="layered")
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.message_bits is None:
+            vars(self)["message_bits"] = 7 if (self.channel_bits, self.sum_bits) == (6, 8) else 6
         if self.schedule not in ("flooding", "layered"):
             raise InputError(f"schedule must be 'flooding' or 'layered', not {self.schedule!r}")
         if self.sum_bits < max(self.channel_bits, self.message_bits):
@@ -114,8 +118,10 @@ class IntegerMinSum(Decoder[Counts]):
 
     def resume(self, graph: Graph, fields: Fields[Array]) -> Counts:
         messages = self.rounded(graph.to_edges(fields.bit) - fields.edge, self.message_bits)
-        sums = self.rounded(fields.bit, self.sum_bits)
-        return self.init(graph)._replace(sums=sums, messages=messages)
+        fresh, sums = self.init(graph), self.rounded(fields.bit, self.sum_bits)
+        if self.schedule == "layered":  # whose steps never read the channel, so it goes in here
+            sums = _saturated(fresh.sums + graph.sum_at_bits(messages), self.sum_bits)
+        return fresh._replace(sums=sums, messages=messages)
 
     def needs(self) -> Needs:
         return Needs(layers=self.schedule == "layered", lanes=128)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from bethejax.arguments import binary_rows, real_rows, warn_unless_llrs
+from bethejax.bethe.potentials import warn_if_counted_twice
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder, Needs
@@ -242,6 +243,21 @@ def check_decoder(decoder: Decoder, code: Code) -> Code:
             f"needs() must return Needs, with a max_llr if it asks for odds: {needs!r}"
         )
     return code if needs.layers else without_layers(code)
+
+
+def with_decoder(batch: Batch, decoder: Decoder) -> Batch:
+    """Check the decoder against the batch, and drop what it does not use."""
+    batch = replace(batch, code=check_decoder(decoder, batch.code))
+    if batch.data is not None and (is_traced(batch.llr) or np.asarray(batch.llr).any()):
+        check_data(decoder, batch)
+    return batch
+
+
+def check_data(decoder: Decoder, batch: Batch) -> None:
+    """Warn if the decoder would hear the channel twice. The batch may be shapes alone."""
+    axes = len(batch.shape)
+    frame = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[axes:], x.dtype), batch.data)
+    warn_if_counted_twice(decoder.energy_in_use(), batch.code.num_bits, frame)
 
 
 def without_layers(code: Code) -> Code:

@@ -19,13 +19,12 @@ from bethejax.drivers import batch as batches
 from bethejax.drivers import doubts, passes
 from bethejax.drivers.batch import Batch
 from bethejax.drivers.passes import Decoded
-from bethejax.drivers.threads import must_run_alone
 from bethejax.drivers.tiling import Tiling, for_decoder, make_plan
 from bethejax.drivers.transformed import transformable
 from bethejax.drivers.vectors import is_staged
 from bethejax.errors import whole_number
 from bethejax.kernels.fields import Fields
-from bethejax.pytree import is_key, is_traced, replace
+from bethejax.pytree import is_key, is_traced
 
 # Threads pay once each has this many edges to decode.
 _EDGES_FOR_A_THREAD = 2**19
@@ -55,7 +54,8 @@ def decode(
         check_llr: make the checks soft. The LLR that each has its wanted parity, shape
             (..., num_checks); inf is a hard check.
         start: fields to start from, such as those of `unroll` or `fixed_point` on other LLRs.
-            The decoder's count of steps starts again.
+            The decoder's count of steps starts again. If the answer goes far against the new LLRs,
+            a cold start is tried too, and the likelier codeword is returned.
         data: side information for the decoder: a pytree whose arrays start with the batch shape.
         tiling: overrides for how frames share the hardware.
 
@@ -67,7 +67,7 @@ def decode(
     ([0, 0, 0, 0, 0, 0, 0], True)
     """
     batch = batches.make_batch(code, llr, syndrome, check_llr, start, data)
-    batch = replace(batch, code=batches.check_decoder(decoder, batch.code))
+    batch = batches.with_decoder(batch, decoder)
     if not is_traced(max_steps):
         max_steps = whole_number("max_steps", np.asarray(max_steps).item())
     tiling = for_decoder(tiling, decoder)
@@ -103,8 +103,6 @@ def _run_in_threads(
     flat, is_x64 = batch.flat(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     flat = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), flat)
-    if must_run_alone(passes.trace(use_odds, tiling, decoder, flat.take(slice(size)), max_steps)):
-        return run(decoder, batch, max_steps)
 
     rows, flags = (num_frames, batch.code.num_bits), (num_frames,)
     kinds = (rows, "i1"), (rows, batch.llr.dtype), (flags, "?"), (flags, "i4"), (flags, "?")

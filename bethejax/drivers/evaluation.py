@@ -23,6 +23,7 @@ from bethejax.drivers.batch import Batch
 from bethejax.errors import InputError
 from bethejax.kernels.fields import Fields
 from bethejax.kernels.graph import Graph
+from bethejax.linear_algebra import unbatched
 from bethejax.pytree import replace
 
 
@@ -123,6 +124,7 @@ def evaluate(function: Callable[..., Array], model: Any, batch: Batch, fields: F
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@unbatched
 def _evaluate(function: Callable[..., Array], model: Any, batch: Batch, fields: Fields) -> Array:
     shape = np.broadcast_shapes(batch.shape, fields.bit.shape[:-1], fields.edge.shape[:-1])
     dtype = np.result_type(batch.llr.dtype, fields.bit.dtype, fields.edge.dtype)

@@ -22,6 +22,7 @@ from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.errors import InputError, whole_number
 from bethejax.kernels.fields import Fields
 from bethejax.kernels.graph import Graph
+from bethejax.linear_algebra import unbatched
 from bethejax.pytree import Frozen, is_traced, replace
 
 
@@ -73,7 +74,7 @@ def fixed_point(
     ([3.0, 3.0], True)
     """
     batch = batches.make_batch(code, llr, syndrome, check_llr, start, data)
-    batch = replace(batch, code=batches.check_decoder(decoder, batch.code))
+    batch = batches.with_decoder(batch, decoder)
     if tolerance is None:
         tolerance = 1e-12 if batch.llr.dtype == np.float64 else 1e-5
     if not is_traced(tolerance) and not tolerance > 0:
@@ -85,6 +86,7 @@ def fixed_point(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@unbatched
 def _fixed_point(
     max_steps: int, tiling: Tiling | None, shared: tuple[Decoder, Array], batch: Batch
 ) -> tuple[FixedPoint, Array]:

@@ -20,8 +20,10 @@ from bethejax.drivers.doubts import wanted_first
 from bethejax.drivers.lanes import Outcome, Queue, advance, empty_pool, read
 from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.drivers.vectors import widened
+from bethejax.drivers.warm_starts import with_cold_retry
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import ODDS_LIMIT
+from bethejax.linear_algebra import unbatched
 from bethejax.pytree import Frozen, is_traced, replace
 
 
@@ -50,19 +52,18 @@ def run(
     return batches.spread(_run_here, (use_odds, tiling), (decoder, max_steps), batch)
 
 
-def trace(
-    use_odds: bool | None, tiling: Tiling | None, decoder: Decoder, batch: Batch, max_steps: Any
-) -> Any:
-    """The program of the first pass, which JAX keeps for the run."""
-    return _first_pass.trace(use_odds, tiling, decoder, batch, max_steps, None).jaxpr
-
-
 def _run_here(
     use_odds: bool | None, tiling: Tiling | None, shared: tuple[Decoder, Any], batch: Batch
 ) -> Decoded:
-    decoder, max_steps = shared
+    run = functools.partial(_both_passes, use_odds, tiling, *shared)
+    return with_cold_retry(run, shared[0], batch)
+
+
+def _both_passes(
+    use_odds: bool | None, tiling: Tiling | None, decoder: Decoder, max_steps: Any, batch: Batch
+) -> Decoded:
     cap = cap_of(decoder)
-    is_long = batch.llr.size > doubts.SMALL and not is_traced((shared, batch))
+    is_long = batch.llr.size > doubts.SMALL and not is_traced((decoder, max_steps, batch))
     first_pass = widened(_first_pass, (0, 1)) if is_long else _first_pass
     if cap is None or 0 in batch.shape:
         return first_pass(use_odds, tiling, decoder, batch, max_steps, None)[0]
@@ -81,6 +82,7 @@ def _run_here(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@unbatched
 def _first_pass(
     use_odds: bool | None,
     tiling: Tiling | None,
@@ -110,6 +112,7 @@ def _first_pass(
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@unbatched
 def _second_pass(
     tiling: Tiling | None,
     decoder: Decoder,

@@ -25,6 +25,7 @@ from bethejax.errors import whole_number
 from bethejax.kernels.fields import Fields
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import clip, is_negative
+from bethejax.linear_algebra import unbatched
 from bethejax.pytree import Frozen, is_traced, moving_leaves, replace, with_leaves
 
 # Up to this many steps, reverse mode keeps the state of each. Beyond, about twice the square root.
@@ -95,7 +96,7 @@ def unroll(
         llr, steps = None, llr  # type: ignore[assignment]
     batch = batches.make_batch(code, llr, syndrome, check_llr, start, data)
     options = _Options(whole_number("steps", steps), diagnostics, last_only, tiling)
-    batch = replace(batch, code=batches.check_decoder(decoder, batch.code))
+    batch = batches.with_decoder(batch, decoder)
     options = options._replace(tiling=for_decoder(tiling, decoder))
     use_odds = bool(batches.odds_suffice(decoder, batch.code, batch.llr.dtype, batch.is_soft))
     trace = batches.spread(_unroll_here, (options, use_odds), decoder, batch)
@@ -158,6 +159,7 @@ def _unroll_again(
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
+@unbatched
 def _unroll(
     decoder: Decoder, batch: Batch, is_wide: Array | None, use_odds: bool, options: _Options
 ) -> tuple[Trace, _Ending]:

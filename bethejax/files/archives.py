@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from bethejax.codes.code import check_size
+from bethejax.codes.code import NOT_BINARY, check_size
 from bethejax.errors import FormatError
 from bethejax.files import disk, tables
 from bethejax.files.disk import PathLike
@@ -21,7 +21,7 @@ from bethejax.files.text_formats import check_dense_size
 
 Value = TypeVar("Value")
 _NUMERIC = re.compile(r"double|single|logical|sparse|u?int\d+")
-_COMPRESSED = 15
+_COMPRESSED, _OBJECT = 15, 17
 
 
 def pick(path: PathLike, arrays: Mapping[str, Value], name: str | None) -> Value:
@@ -40,8 +40,13 @@ def pick(path: PathLike, arrays: Mapping[str, Value], name: str | None) -> Value
     raise FormatError(
         path,
         f"it holds several arrays: {names}. Choose one with name=, or on the command line as "
-        f"{path}:name={next(filter(None, arrays))}",
+        f"{path}:name={max(filter(None, arrays), key=_promise)}",
     )
+
+
+def _promise(name: str) -> tuple[bool, bool]:
+    """How likely an array of this name is the one meant: a parity-check matrix, or LLRs."""
+    return name.lower() in ("h", "pcm", "llr", "llrs"), bool(re.match(r"(?i)h|par|llr", name))
 
 
 def is_matlab(path: PathLike, data: bytes) -> bool:
@@ -59,9 +64,16 @@ def read_npz(path: PathLike, members: dict[str, Any], name: str | None, least_ax
 def read_matlab(path: PathLike, data: bytes, name: str | None, least_axes: int) -> Any:
     """One variable of a .mat file up to version 7.2, dense or sparse."""
     with disk.blaming(path, "MATLAB file"), warnings.catch_warnings(action="error"):
+        others: dict[str, str] = {}
         if data.startswith(b"MATLAB"):
-            _check_unpacked_size(path, data)
-        found = {x[0]: x for x in scipy.io.whosmat(io.BytesIO(data)) if _NUMERIC.fullmatch(x[2])}
+            data, others = _without_objects(path, data)
+        if name is None and "H" in others and least_axes == 2:
+            name = "H"
+        variables = [x for x in scipy.io.whosmat(io.BytesIO(data)) if x[0][:2] != "__"]
+        found = {x[0]: x for x in variables if _NUMERIC.fullmatch(x[2])}
+        others |= {x[0]: x[2] for x in variables if x[0] not in found}
+        if others and (name in others or not found):
+            raise _not_numbers(path, {name: others[name]} if name in others else others)
         meant = {key: x for key, x in found.items() if sum(n > 1 for n in x[1]) >= least_axes}
         name, shape, kind = pick(path, meant if name is None and meant else found, name)
         if least_axes == 2:
@@ -77,18 +89,36 @@ def read_matlab(path: PathLike, data: bytes, name: str | None, least_axes: int) 
 _SPARSE_ARRAYS = {"spmatrix": False} if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else {}
 
 
-def _check_unpacked_size(path: PathLike, data: bytes) -> None:
-    """Walk the variables, and unpack each a piece at a time without keeping it."""
+def _without_objects(path: PathLike, data: bytes) -> tuple[bytes, dict[str, str]]:
+    """The file without its objects, which SciPy cannot list, and their classes by name.
+
+    Each variable is unpacked a piece at a time without keeping it, to check its size.
+    """
     at, total, order = 128, 0, "<" if data[126:128] == b"IM" else ">"
+    kept, objects = [data[:at]], {}
     while at < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, at)
-        rest, at = data[at + 8 : at + 8 + size], at + 8 + size
-        if len(rest) < size:
+        whole, at = data[at : at + 8 + size], at + 8 + size
+        if len(rest := whole[8:]) < size:
             raise FormatError(path, "the file is truncated")
+        head = zlib.decompressobj().decompress(rest, 256) if kind == _COMPRESSED else whole[:256]
         stream = zlib.decompressobj()
         while kind == _COMPRESSED and (piece := stream.decompress(rest, 2**24)):
             total, rest = total + len(piece), stream.unconsumed_tail
             disk.check_length(path, total)
+        if struct.unpack_from(f"{order}I", head, 16)[0] & 255 == _OBJECT:
+            name, _, own = re.findall(rb"[A-Za-z][\w.]*", head[24:])[:3]
+            objects[name.decode()] = f"{own.decode()} object"
+        else:
+            kept.append(whole)
+    return b"".join(kept), objects
+
+
+def _not_numbers(path: PathLike, kinds: Mapping[Any, str]) -> FormatError:
+    held = ", ".join(f"{name} is a MATLAB {kind}" for name, kind in kinds.items())
+    way_out = "Save the plain matrix, as in H = double(H.x) for a gf object"
+    way_out += f". {NOT_BINARY}" * ("gf object" in held)
+    return FormatError(path, f"{held}; objects, structs and cells are not read. {way_out}")
 
 
 def is_octave(text: list[str]) -> bool:

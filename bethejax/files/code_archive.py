@@ -21,6 +21,7 @@ def write(path: PathLike, code: Code) -> bytes:
     if (sending := code.sending) is not None:
         members |= {"sent": sending.selected, "versions": np.array(sending.versions, int)}
         members |= {"bits_per_symbol": sending.bits_per_symbol or 0}
+        members |= {"modulation": sending.modulation or ""}
     if code.standard is not None:
         layer_of = np.zeros(code.num_checks, np.int32)
         for at, rows in enumerate(code.layout.rows_of_layers()):
@@ -45,10 +46,12 @@ def read(path: PathLike, data: bytes, members: dict[str, Any]) -> Code:
         if "layer" in members:
             code = _layered(code, members["layer"], str(members["standard"]))
         if "sent" in members:
-            sent = bit_positions(code, members["sent"]).reshape(len(members["sent"]), -1)
-            sending = Sending.of(sent, tuple(members["versions"].tolist()))
-            width = members["bits_per_symbol"].item()
-            code = sent_as(code, sending.for_symbols(width) if width else sending)
+            sent, versions = members["sent"], tuple(members["versions"].tolist())
+            bit_positions(code, sent[sent != -1])
+            # Before files named the modulation, only 5G codes had redundancy versions.
+            modulation = str(members.get("modulation", "5g" if versions else "")) or None
+            width = members["bits_per_symbol"].item() or None
+            code = sent_as(code, Sending.of(sent, versions, modulation, width))
     return code
 
 

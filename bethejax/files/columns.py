@@ -6,7 +6,7 @@ import re
 
 from bethejax.errors import FormatError
 from bethejax.files.disk import PathLike
-from bethejax.files.tables import Line, is_number
+from bethejax.files.tables import Line, is_footer, is_number
 
 _MISSING = re.compile(r"#.*|n/?a|null|none|missing", re.IGNORECASE)
 _NUMBERED = re.compile(r"(.*?)(\d+)[\])]?")
@@ -30,7 +30,11 @@ def find_data(path: PathLike, lines: list[Line], widths: set[int] | None = None)
     if first + 1 < len(lines) and _is_header(lines[first], lines[first + 1]):
         first += 1
     header = lines[first - 1] if first else None
-    rows, runs = lines[first:], runs[first:]
+    last = len(lines)
+    # A row with a slip in it must stay, to be refused. So a footer is short and starts with a word.
+    while last > first + 1 and runs[first][0] == 0 and _is_footer(lines[last - 1], width):
+        last -= 1
+    rows, runs = lines[first:last], runs[first:last]
     is_numbered = header and all(_NUMBERED.fullmatch(name) for name in header.cells[1:])
     if (
         header
@@ -85,6 +89,11 @@ def _holds_data(line: Line, run: tuple[int, int], width: int) -> bool:
         or (count > 0 and len(line.cells) == width and len(words) == 1)
         or (2 * count > max(width, 2) and count > len(line.cells) - count)
     )
+
+
+def _is_footer(line: Line, width: int) -> bool:
+    is_short = width > 2 and is_footer(line, (width + 1) // 2) and len(line.cells) != width
+    return is_short and _is_remark(line.cells[0])
 
 
 def _is_header(line: Line, below: Line) -> bool:

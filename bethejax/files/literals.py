@@ -17,6 +17,7 @@ _CLOSING = re.compile(
     r"(?P<prime>'|\.T\b)?(?:\s*,\s*(?:\w+\s*=\s*(?:\([\d, ]*\)|[\w.'\":]+)|int|float))*"
     r"[ \t)]*(?P<late>'|\.T\b)?[ \t;,}]*(?:\n|$)"
 )
+_FIELD = re.compile(r"(\bgf\( *\[[^\]]*\])(?: *, *\d+)+ *\)")  # MATLAB's gf(matrix, m)
 _PARTS = re.compile(r"[\[\]{};\n]|[^\[\]{};\n]+")
 _COLUMNS = re.compile(r"\s*Columns? \d+(?: (?:through|and|to) \d+)?:?\s*")
 _SCALE = re.compile(r"\s*(1\.0e[+-]\d+) \*\s*")
@@ -27,6 +28,7 @@ def read(path: PathLike, text: list[str]) -> dict[str, list[Line]] | None:
     if not any("[" in line or "{" in line for line in text):
         return _from_display(path, text)
     source = "\n".join(map(tables.without_comment, text))
+    source = _FIELD.sub(r"\1)", source)
     arrays: dict[str, list[list[Line]]] = {}
     at, number = 0, 1
     while at < len(source):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from bethejax.codes.code import Code
+from bethejax.codes.code import NOT_BINARY, Code
 from bethejax.codes.constructions.algebraic import quasi_cyclic
 from bethejax.errors import FormatError, InputError
 from bethejax.files import (
@@ -27,6 +28,7 @@ from bethejax.files.disk import PathLike
 from bethejax.files.tables import Line
 
 _BINARY_HINT = "The binary formats for a matrix are .npy, .npz, .mat and Neal's .pchk"
+_FIELD_ELEMENT = re.compile(r"(?:[awαω]|alpha|omega)(?:\^?\d+|[²³]|\+1)?")
 
 
 class Options(NamedTuple):
@@ -141,6 +143,10 @@ def _from_rows(path: PathLike, rows: list[Line], options: Options) -> Code:
     """A dense matrix, a base matrix, or each check's columns."""
     if not rows:
         raise FormatError(path, "the file holds no numbers", 1)
+    for row in rows:
+        for cell in filter(_FIELD_ELEMENT.fullmatch, row.cells):
+            cause = f"the matrix must be binary, but holds {cell!r}. {NOT_BINARY}"
+            raise FormatError(path, cause, row.number)
     has_dashes = any("-" in row.cells for row in rows)
     rows = [Line(row.number, ["-1" if x == "-" else x for x in row.cells]) for row in rows]
     if options.block_size is not None:
@@ -156,7 +162,7 @@ def _from_rows(path: PathLike, rows: list[Line], options: Options) -> Code:
     with _advising(path, has_dashes or matrix.min() == -1):
         for row, column in np.argwhere((matrix != 0) & (matrix != 1))[:1]:
             cause = f"the matrix must be binary, but entry {column + 1} is {matrix[row, column]:g}"
-            raise FormatError(path, cause, rows[row].number)
+            raise FormatError(path, f"{cause}. {NOT_BINARY}", rows[row].number)
     return Code.from_matrix(matrix)
 
 

@@ -27,7 +27,9 @@ def without_comment(line: str) -> str:
 
 def tidy(cell: str) -> str:
     """Without quotes, with a decimal point, and with a number for true or false."""
-    cell = cell.strip().strip("\"'").strip().replace(",", ".")
+    cell = cell.strip().strip("\"'").strip()
+    if "," in cell and is_number(pointed := cell.replace(",", ".")):
+        return pointed
     return _FLAGS.get(cell.lower(), cell)
 
 
@@ -82,6 +84,12 @@ def drop_titles(lines: list[Line]) -> list[Line]:
     return list(itertools.dropwhile(lambda line: not all(map(is_number, line.cells)), lines))
 
 
+def is_footer(line: Line, width: int) -> bool:
+    """Whether a line under a table is a remark, like "dmin 20", and no row of `width` numbers."""
+    has_word = any(re.search(r"[^\W\d_]{2}|=", x) and not is_number(x) for x in line.cells)
+    return has_word and sum(map(is_number, line.cells)) < width
+
+
 def joined(lines: list[Line]) -> Line:
     return Line(lines[0].number, [cell for line in lines for cell in line.cells])
 
@@ -132,6 +140,11 @@ class Cursor:
     def has_more(self) -> bool:
         return self.at < len(self.lines)
 
+    def skip_remarks(self, width: int) -> None:
+        """Pass over lines with words, unless they hold `width` numbers and so may be data."""
+        while self.has_more() and is_footer(self.lines[self.at], width):
+            self.at += 1
+
     def peek(self) -> list[int]:
         return integers(self.path, self.lines[self.at]) if self.has_more() else []
 
@@ -152,7 +165,9 @@ class Cursor:
     def error(self, cause: str) -> FormatError:
         return FormatError(self.path, cause, self.line)
 
-    def finish(self) -> None:
+    def finish(self, width: int) -> None:
+        """Raise unless only remarks are left. A line of data would have `width` numbers."""
+        self.skip_remarks(width)
         if self.has_more():
             self.at += 1
             raise self.error("unexpected data after the end of the matrix")

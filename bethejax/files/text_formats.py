@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bethejax.codes.code import Code, check_size, from_edges
+from bethejax.codes.code import NOT_BINARY, Code, check_size, from_edges
 from bethejax.codes.constructions.algebraic import quasi_cyclic
 from bethejax.errors import FormatError, InputError
 from bethejax.files.disk import PathLike
-from bethejax.files.tables import Cursor, Line
+from bethejax.files.tables import Cursor, Line, is_number
 
 MAX_DENSE_ENTRIES = 2**28
 
@@ -71,7 +71,7 @@ def read_alist(cursor: Cursor) -> Code:
     bit_degrees = degrees("bit", num_bits, largest[0])
     check_degrees = degrees("check", num_checks, largest[1])
     by_bit, by_check = half("bit", bit_degrees, num_checks), half("check", check_degrees, num_bits)
-    cursor.finish()
+    cursor.finish(max(largest[1], 2))
     for own, other, kinds in (
         (by_check, by_bit, ("check", "bit")),
         (by_bit, by_check, ("bit", "check")),
@@ -85,19 +85,33 @@ def read_alist(cursor: Cursor) -> Code:
 
 def refuse_non_binary_alist(path: PathLike, lines: list[Line]) -> None:
     """It gives the size of the field in its first line, or a value behind each index."""
-    if len(lines) < 6 or len(lines[0].cells) not in (2, 3) or len(lines[1].cells) != 2:
-        return
+    if len(lines) > 3 and (_names_a_field(lines) or _has_values(lines)):
+        raise FormatError(path, f"this is a non-binary alist. {NOT_BINARY}", lines[0].number)
+
+
+def _names_a_field(lines: list[Line]) -> bool:
+    """After bits, checks and field come perhaps the largest degrees, and then all degrees."""
+    if len(lines[0].cells) != 3 or not all(x.isdecimal() and len(x) < 9 for x in lines[0].cells):
+        return False
+    bits, checks, field = map(int, lines[0].cells)
+    cells = [x for line in lines[1 + (len(lines[1].cells) == 2) :] for x in line.cells]
+    degrees = [float(x) for x in cells[: bits + checks] if is_number(x)]
+    is_shift_table = all(len(line.cells) == bits for line in lines[1 : checks + 1])
+    is_balanced = min(degrees, default=-1) >= 0 and sum(degrees[:bits]) == sum(degrees[bits:])
+    return field > 2 and is_balanced and not is_shift_table
+
+
+def _has_values(lines: list[Line]) -> bool:
+    if len(lines) < 6 or len(lines[0].cells) != 2 or len(lines[1].cells) != 2:
+        return False
     widths, first = [len(line.cells) for line in lines[2:4]], lines[4].cells
-    if sorted(map(str, widths)) != sorted(lines[0].cells[:2]):
-        return
-    count = str(sum(cell != "0" for cell in first[::2]))
-    has_values = len(first) % 2 == 0 and count == lines[2].cells[0] and int(count) > 0
-    has_values = has_values and sum(cell != "0" for cell in first) > int(count)
-    if len(lines[0].cells) == 3 or has_values:
-        cause = (
-            "this is a non-binary alist, and only binary codes are decoded: give its binary image"
-        )
-        raise FormatError(path, cause, lines[0].number)
+    count = sum(cell != "0" for cell in first[::2])
+    return (
+        sorted(map(str, widths)) == sorted(lines[0].cells)
+        and len(first) % 2 == 0
+        and str(count) == lines[2].cells[0]
+        and 0 < count < sum(cell != "0" for cell in first)
+    )
 
 
 def write_alist(code: Code) -> str:
@@ -124,10 +138,11 @@ def read_qc(cursor: Cursor) -> Code:
         if min(shifts[-1]) < -1 or max(shifts[-1]) > 2**31:
             raise cursor.error("a shift is out of range: it must be -1, or from 0 to 2**31")
     _check_header(cursor, rows * size, columns * size, int((np.array(shifts) >= 0).sum()) * size)
+    cursor.skip_remarks(columns)
     is_sent = cursor.read("the puncturing line", columns) if cursor.has_more() else [1]
     if not set(is_sent) <= {0, 1} or not any(is_sent):
         raise cursor.error("the puncturing line needs 1 for sent blocks and 0 for punctured ones")
-    cursor.finish()
+    cursor.finish(columns)
     return quasi_cyclic(shifts, size).puncture(np.flatnonzero(np.repeat(is_sent, size) == 0))
 
 
@@ -183,11 +198,11 @@ def read_matrix_market(cursor: Cursor, banner: str) -> Code:
         if (check, bit) in values:
             raise cursor.error(f"the entry at ({check}, {bit}) is repeated")
         if value not in (0, 1):
-            raise cursor.error(f"the matrix must be binary, but holds {value}")
+            raise cursor.error(f"the matrix must be binary, but holds {value}. {NOT_BINARY}")
         values[check, bit] = value
         if is_symmetric:
             values[bit, check] = value
-    cursor.finish()
+    cursor.finish(3)
     return _from_pairs((pair for pair, value in values.items() if value), (height, width))
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bethejax.channels.binary import awgn, bec
+from bethejax.codes.code import Code
 from bethejax.codes.constructions.degrees import Degrees
 from bethejax.codes.constructions.protographs import Protograph
 from bethejax.errors import InputError
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def plot_exit_chart(
-    ensemble: Degrees | Protograph,
+    ensemble: Degrees | Protograph | Code,
     noise: float,
     ax: Axes | None = None,
     *,
@@ -37,6 +38,7 @@ def plot_exit_chart(
     """
     if np.ndim(noise):
         raise InputError("an EXIT chart is for one noise level")
+    ensemble = nodes.as_ensemble(ensemble)
     path, algebra = density_evolution(ensemble, noise, steps, channel=channel), algebra_for(channel)
     family = algebra_for(bec if channel is bec else awgn)
     levels = jnp.linspace(0, 1, 80) if channel is bec else jnp.geomspace(*family.bounds, 120)
@@ -62,7 +64,7 @@ def plot_exit_chart(
 
 
 def plot_entropy(
-    ensemble: Degrees | Protograph, ax: Axes | None = None, *, channel: Any = awgn
+    ensemble: Degrees | Protograph | Code, ax: Axes | None = None, *, channel: Any = awgn
 ) -> Axes:
     """The Bethe entropy where BP ends. It jumps at BP's threshold, and crosses 0 at MAP's."""
     report = threshold_report(ensemble, channel)

@@ -1,11 +1,9 @@
 """Read Stim's objects and files into faults: what each flips, and how likely it is."""
 
-import collections
+import itertools
 import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
-
-from scipy.cluster.hierarchy import DisjointSet
 
 from bethejax.codes.code import check_size
 from bethejax.errors import FormatError, InputError
@@ -15,31 +13,50 @@ from bethejax.quantum.extra import need
 # Detectors by their numbers, and observable k as -1 - k.
 Symptom = frozenset[int]
 
+_PAIRS = [a + b for a in "IXYZ" for b in "IXYZ"][1:]
+# The errors that each instruction makes, in the order of its probabilities. A correlated error
+# names its own.
+_PAULI_NOISE = {
+    "Y_ERROR": ["Y"],
+    "DEPOLARIZE1": list("XYZ"),
+    "PAULI_CHANNEL_1": list("XYZ"),
+    "DEPOLARIZE2": _PAIRS,
+    "PAULI_CHANNEL_2": _PAIRS,
+    "E": [],
+    "ELSE_CORRELATED_ERROR": [],
+}
+_GAUGE_ADVICE = (
+    ". If they are gauge detectors, pass circuit.detector_error_model(allow_gauge_detectors=True), "
+    "or the .dem file from `stim analyze_errors --allow_gauge_detectors`"
+)
+
 
 class Fault(NamedTuple):
     probability: float
     symptom: Symptom
-    pieces: list[Symptom]  # as Stim decomposed it
 
 
-def error_model(source: Any, decompose: bool) -> Any:
-    """A detector error model from one, from a circuit, or from a file with either."""
+def read(source: Any) -> Any:
+    """Stim's circuit or detector error model, given as one or as the path of a file."""
     stim = need("stim")
     if isinstance(source, str | os.PathLike):
-        source = _parsed(stim, source)
-    if isinstance(source, stim.Circuit):
-        for attempt in dict.fromkeys([decompose, False]):
-            try:
-                return source.detector_error_model(
-                    decompose_errors=attempt, approximate_disjoint_errors=True
-                )
-            except ValueError as error:
-                cause = str(error).split("\n")[0]
-        raise InputError(f"Stim finds no error model for this circuit: {cause}")
-    if not isinstance(source, stim.DetectorErrorModel):
+        return _parsed(stim, source)
+    if not isinstance(source, stim.Circuit | stim.DetectorErrorModel):
         kind = type(source).__name__
         raise InputError(f"expected Stim's Circuit or DetectorErrorModel, or a path, not {kind}")
     return source
+
+
+def error_model(source: Any) -> Any:
+    """The detector error model of a circuit. A model stays as it is."""
+    if not isinstance(source, need("stim").Circuit):
+        return source
+    try:
+        return source.detector_error_model(approximate_disjoint_errors=True)
+    except ValueError as error:
+        cause = str(error).split("\n")[0].rstrip(".")
+        cause += _GAUGE_ADVICE * ("non-deterministic detectors" in cause)
+        raise InputError(f"Stim finds no error model for this circuit: {cause}") from None
 
 
 def _parsed(stim: Any, path: Any) -> Any:
@@ -56,45 +73,54 @@ def _parsed(stim: Any, path: Any) -> Any:
 
 
 def faults_of(model: Any) -> Iterator[Fault]:
-    """With loops unrolled and detectors shifted."""
+    """The faults of a detector error model, with loops unrolled and detectors shifted."""
     check_size(max(model.num_detectors, 1), max(model.num_errors, 1))
     for instruction in model.flattened():
         if instruction.type != "error" or not (probability := instruction.args_copy()[0]):
             continue
-        pieces: list[set[int]] = [set()]
-        whole: set[int] = set()
+        symptom: set[int] = set()
         for target in instruction.targets_copy():
-            if target.is_separator():
-                pieces.append(set())
-                continue
-            flipped = {target.val if target.is_relative_detector_id() else -1 - target.val}
-            pieces[-1] ^= flipped
-            whole ^= flipped
-        yield Fault(probability, frozenset(whole), list(map(frozenset, pieces)))
+            if not target.is_separator():
+                symptom ^= {target.val if target.is_relative_detector_id() else -1 - target.val}
+        yield Fault(probability, frozenset(symptom))
 
 
-def other_basis(faults: list[Fault]) -> set[int]:
-    """The largest set of detectors that no elementary fault links to an observable.
+def elementary_symptoms(source: Any) -> list[Symptom]:
+    """What a circuit's single X errors, Z errors and wrong readouts set off.
 
-    In a CSS circuit a fault is an X part and a Z part, each of which also occurs alone.
+    An error model cannot say. Nor can a circuit with a gate that turns X or Z into Y.
     """
-    symptoms = {piece for fault in faults for piece in fault.pieces if piece}
-    is_decomposed = any(len(fault.pieces) > 1 for fault in faults)
-    by_largest = collections.defaultdict(list)
-    for symptom in symptoms:
-        by_largest[max(symptom)].append(symptom)
+    stim = need("stim")
+    if not isinstance(source, stim.Circuit):
+        return []
+    gates = map(stim.gate_data, {step.name for step in source.flattened()})
+    if any(gate.is_unitary and "Y" in str(gate.flows) for gate in gates):
+        return []
+    return [fault.symptom for fault in faults_of(error_model(_with_single_errors(source)))]
 
-    def is_composite(whole: Symptom) -> bool:
-        return any(part < whole and whole - part in symptoms for part in by_largest[max(whole)])
 
-    groups = DisjointSet(set().union(*symptoms))
-    for symptom in sorted(symptoms, key=len):
-        first, *rest = symptom
-        is_news = not all(groups.connected(first, other) for other in rest)
-        if is_news and (is_decomposed or not is_composite(symptom)):
-            for other in rest:
-                groups.merge(first, other)
-    apart = [group for group in groups.subsets() if min(group) >= 0]
-    if len(apart) == groups.n_subsets:  # no observable tells which basis counts
-        return set()
-    return max(apart, key=lambda group: (len(group), min(group)), default=set())
+def _with_single_errors(circuit: Any) -> Any:
+    """The circuit with independent X and Z errors wherever its noise can make either."""
+    plain = type(circuit)()
+    for step in circuit.flattened():
+        if step.name not in _PAULI_NOISE:
+            plain.append(step)
+        else:
+            for name, qubits in _single_errors(step).items():
+                plain.append(name, qubits, 0.01)
+    return plain
+
+
+def _single_errors(noise: Any) -> dict[str, list[int]]:
+    """The qubits on which an instruction of Pauli noise can make an X error, and a Z error."""
+    chances, targets = noise.gate_args_copy(), noise.targets_copy()
+    products = _PAULI_NOISE[noise.name] or ["".join(x.pauli_type for x in targets)]
+    possible = [x for x, chance in zip(products, itertools.cycle(chances)) if chance]
+    return {
+        f"{kind}_ERROR": [
+            target.value
+            for at, target in enumerate(targets)
+            if any(product[at % len(product)] in (kind, "Y") for product in possible)
+        ]
+        for kind in "XZ"
+    }

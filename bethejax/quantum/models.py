@@ -18,7 +18,7 @@ from bethejax.drivers.decode import decode
 from bethejax.drivers.tiling import Tiling
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import Frozen, static
-from bethejax.quantum import css, faults
+from bethejax.quantum import bases, css, faults
 
 # For a decoder that does not say how long it runs. The preset was tuned with this many.
 _DEFAULT_STEPS = 100
@@ -56,21 +56,25 @@ class ErrorModel(Frozen):
         Args:
             detectors: "all"; their numbers; or "basis", for those in the basis of the observables.
                 BP does better without the others, whose shared faults make many short cycles.
+                Unless the model shows which those others are, "basis" keeps them.
         """
         is_named = isinstance(detectors, str)
         if is_named and detectors not in ("all", "basis"):
             raise InputError(f"detectors must be 'all', 'basis' or numbers, not {detectors!r}")
-        is_basis = is_named and detectors == "basis"
-        model = faults.error_model(source, decompose=is_basis)
-        found = list(faults.faults_of(model))
-        dropped = faults.other_basis(found) if is_basis else set()
-        if not is_named:
+        model = faults.error_model(source := faults.read(source))
+        found, dropped = list(faults.faults_of(model)), set()
+        if is_named and detectors == "basis":
+            symptoms = (fault.symptom for fault in found)
+            dropped = bases.other_basis(symptoms, faults.elementary_symptoms(source))
+            # Stim lists a circuit's faults in another order when it decomposes them.
+            found.sort(key=lambda fault: sorted(fault.symptom - dropped))
+        elif not is_named:
             last = model.num_detectors - 1
             kept = {whole_number("a detector", x, 0, last) for x in np.ravel(detectors)}
             dropped = set(range(model.num_detectors)) - kept
 
         chances: dict[faults.Symptom, float] = collections.defaultdict(float)
-        for chance, symptom, _ in found:
+        for chance, symptom in found:
             if symptom := symptom - dropped:
                 chances[symptom] += chance * (1 - 2 * chances[symptom])
         pairs = [(row, at) for at, symptom in enumerate(chances) for row in symptom]

@@ -1,10 +1,8 @@
 """Run a schedule on a Dask cluster, whose workers check that they run what was hashed."""
 
-import contextlib
 import functools
 import hashlib
 import pickle
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -22,7 +20,6 @@ from bethejax.sweeps.source import trace_channel
 _TICK_SECONDS = 0.1
 # A task ends by waiting for its slowest frame, so it should be long; a lost one should be short.
 _TASK_SECONDS = 10.0
-_ALONE = threading.Lock()
 
 
 def run_on_cluster(
@@ -108,8 +105,7 @@ def run_task(engine: bytes, pieces: bytes, is_x64: bool) -> bytes | str:
     try:
         with jax.enable_x64(is_x64):
             stream = Stream(_checked(engine, is_x64), lambda: next(waiting, None))
-            with _ALONE if stream.engine.runs_alone else contextlib.nullcontext():
-                return pickle.dumps([done for done in stream if done is not None])
+            return pickle.dumps([done for done in stream if done is not None])
     except InputError as error:
         return str(error)
 

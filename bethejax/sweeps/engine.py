@@ -18,6 +18,7 @@ from bethejax.drivers.lanes import Outcome, Pool, Progress, Queue, advance, empt
 from bethejax.drivers.tiling import Plan
 from bethejax.drivers.vectors import widened
 from bethejax.errors import InputError
+from bethejax.linear_algebra import unbatched
 from bethejax.sweeps.programs import Program
 from bethejax.sweeps.scores import score
 from bethejax.sweeps.source import Source
@@ -37,14 +38,6 @@ class Engine(NamedTuple):
     max_steps: int
     seed: int
     program: Program | None = None  # of a user's decoder, as it was hashed
-
-    @property
-    def runs_alone(self) -> bool:
-        """Whether it would hang if every core ran it: see `drivers.threads`."""
-        channel = self.source.channel
-        if channel.program is None and getattr(channel.function, "detector", None):
-            return jax.default_backend() == "cpu"
-        return any(x is not None and x.runs_alone for x in (self.program, channel.program))
 
 
 class Piece(NamedTuple):
@@ -74,6 +67,7 @@ def draw_queue(
 
 
 @jax.jit
+@unbatched
 def draw(source: Source, noise: Array, numbers: Array, rows: Array) -> tuple[Batch, Array | None]:
     """Some frames of a piece, and the words sent."""
     return source.draw(numbers[0], noise, numbers[1], numbers[2] + rows)
@@ -92,6 +86,7 @@ def _line_up(
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@unbatched
 def run_queue(
     plan: Plan, decoder: Decoder, source: Source, pool: Pool, queue: Queue, limits: Array
 ) -> Progress:

@@ -41,7 +41,7 @@ class Job:
     frames: int = 0
     errors: int = 0
     new_frames: int = 0
-    spent: float | None = None  # seconds in its own turns, from its first piece on
+    spent: float | None = None  # seconds in its own turns, from its first result on
     early: dict[int, Done] = dataclasses.field(default_factory=dict)
     counted: list[Tally] = dataclasses.field(default_factory=list)
     unsaved: list[Tally] = dataclasses.field(default_factory=list)
@@ -50,7 +50,6 @@ class Job:
         self.skip_stored()
         if not self.wants_more():
             return None
-        self.spent = self.spent or 0.0
         start = self.issued
         # Pieces end on a grid, which no carry into the high word of a frame's number crosses.
         ends = [(start // size + 1) * size, (start // 2**32 + 1) * 2**32, self.budget.frames]
@@ -160,7 +159,14 @@ class Schedule:
 
     def finish(self, done: Done) -> None:
         with self._lock:
-            self.jobs[done.piece.job].finish(done)
+            job = self.jobs[done.piece.job]
+            if job.spent is None:
+                # Its clock and its turn start only now, since the time so far went on compiling.
+                self._in_turn()
+                job.spent = 0.0
+                if done.piece.job == self._turn:
+                    self._turn_began = time.monotonic()
+            job.finish(done)
 
     def unsaved(self) -> tuple[list[Row], list[int]]:
         """The counts not yet in the file, and a receipt for `mark_saved`."""

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from bethejax.drivers.threads import must_run_alone
 from bethejax.errors import InputError
 from bethejax.pytree import is_key
+from bethejax.sweeps.closures import forget_edited_arrays
 
 # These run code on the host, which a trace does not show.
 _OPAQUE = {"pure_callback", "io_callback", "ffi_call", "buffer_callback"}
@@ -20,6 +20,7 @@ _OPAQUE = {"pure_callback", "io_callback", "ffi_call", "buffer_callback"}
 _IDLE = {"debug_callback", "debug_print"}
 # Only their program bears on the result; the rest are names, shardings and rules for autodiff.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_CALLS |= {"custom_vmap_call"}
 # The type of the result names the generator, and the function is one of ours.
 _IMPLIED = {"impl": "random_", "function": "symmetric_jacobian_product"}
 
@@ -30,7 +31,6 @@ class Program:
 
     digest: str
     hidden: str | None  # the operation whose code could not be seen, if any
-    runs_alone: bool = dataclasses.field(compare=False)
 
     def name(self, given: str | None) -> str:
         """What to know the program by. Hidden code without a name is like no other."""
@@ -55,8 +55,9 @@ def trace(what: str, function: Callable[..., Any], *arguments: Any) -> Program:
         jaxpr = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
         for word in _spell(jaxpr, hidden):
             digest.update(word.encode() + b"\0")
-        return Program(digest.hexdigest(), hidden[0] if hidden else None, must_run_alone(jaxpr))
+        return Program(digest.hexdigest(), hidden[0] if hidden else None)
 
+    forget_edited_arrays()
     if (program := once()) != once():
         raise InputError(
             f"{what} gives another program each time that JAX traces it. If it draws with NumPy or "

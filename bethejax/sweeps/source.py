@@ -16,7 +16,7 @@ from bethejax.codes.code import Code
 from bethejax.codes.constructions.gallager import GallagerEnsemble, draw_code
 from bethejax.codes.encoder import Encoder, random_codeword
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers.batch import Batch
+from bethejax.drivers.batch import Batch, check_data
 from bethejax.errors import InputError
 from bethejax.pytree import Frozen, replace, static
 from bethejax.sweeps import programs, shortcuts
@@ -49,6 +49,8 @@ class Source(Frozen):
                 f"this channel's LLRs are all 0, and {decoder} would see nothing else. Give it "
                 "energy=Energy(potential=channel.potential), or the channel detector='mmse'"
             )
+        if not is_ours:
+            check_data(decoder, self.shapes(1))
         if shortcuts.is_impartial(decoder) or not self.sends_zeros:
             return self
         return replace(self, flips=True, encoder=_encoder(self.code, self.ensemble))
@@ -124,7 +126,7 @@ def _encoder(code: Code, ensemble: GallagerEnsemble | None) -> Encoder | None:
 
 def _matched(code: Code, channel: Channel) -> tuple[Code, Channel]:
     """A 5G code gets the interleaver for the channel's symbols, and our QAM gets 5G's labels."""
-    if code.sending is None or not code.sending.versions:
+    if code.sending is None or code.sending.modulation != "5g":
         return code, channel
     width = getattr(channel, "bits_per_symbol", None) or 1
     if code.sending.bits_per_symbol is None and float(width).is_integer():

@@ -82,7 +82,7 @@ def sweep(
             For Eb/N0 it needs an attribute `bits_per_symbol`, unless it acts like BPSK.
         max_frames: frames for each point; one number, or one for each level.
         max_errors: end a point at the frame that brings this many block errors.
-        max_seconds: start no more of a point's frames after this long.
+        max_seconds: start no more of a point's frames after this long, not counting compiling.
         max_steps: the limit on outer steps.
         seed: from 0 to 2**32 - 1.
         store: a CSV file that keeps the counts; a later sweep resumes from it.

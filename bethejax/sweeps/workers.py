@@ -37,8 +37,6 @@ def run_locally(engines: list[Engine], schedule: Schedule, tick: Callable[[], No
                     del streams[index]
 
     devices = jax.local_devices() * engines[0].plan.threads
-    if any(engine.runs_alone for engine in engines):
-        devices = devices[:1]
     with concurrent.futures.ThreadPoolExecutor(len(devices)) as executor:
         try:
             running = {executor.submit(work, device) for device in devices}

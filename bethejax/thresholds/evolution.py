@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bethejax.channels.binary import as_noise, awgn, checked_probability, checked_sigma
+from bethejax.codes.code import Code
 from bethejax.codes.constructions.degrees import Degrees
 from bethejax.codes.constructions.protographs import Protograph
 from bethejax.errors import InputError, whole_number
@@ -37,7 +38,7 @@ class Evolution(Frozen):
 
 
 def density_evolution(
-    ensemble: Degrees | Protograph,
+    ensemble: Degrees | Protograph | Code,
     noise: ArrayLike,
     steps: int = 100,
     *,
@@ -47,7 +48,7 @@ def density_evolution(
     """Follow the densities of flooding BP's messages. Differentiable in the noise and the degrees.
 
     Args:
-        ensemble: the codes.
+        ensemble: the codes, as for `threshold`.
         noise: sigma, or a probability, in any shape.
         steps: of BP.
         channel: `awgn`, `bsc` or `bec`.
@@ -57,7 +58,7 @@ def density_evolution(
     >>> [round(float(rate), 3) for rate in rates[:, -1]]
     [0.0, 0.141]
     """
-    nodes.check_ensemble(ensemble)
+    ensemble = nodes.as_ensemble(ensemble)
     algebra, level = algebra_for(channel, rule), as_noise(jnp.asarray(noise))
     (checked_sigma if channel is awgn else checked_probability)(
         noise if is_traced(level) else level

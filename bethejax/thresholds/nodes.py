@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bethejax.codes.code import Code
 from bethejax.codes.constructions.degrees import Degrees, nodes_per_edge
 from bethejax.codes.constructions.protographs import Protograph
 from bethejax.errors import InputError
@@ -15,11 +16,22 @@ from bethejax.thresholds.algebras import Algebra, dot
 Ensemble: TypeAlias = Degrees | Protograph
 
 
-def check_ensemble(ensemble: Any) -> None:
-    if not isinstance(ensemble, Ensemble):
+def as_ensemble(given: Ensemble | Code) -> Ensemble:
+    """An argument `ensemble`, for which a standard's code may stand."""
+    if isinstance(given, Code) and given.standard is not None:
+        return ensemble_of(given)
+    if not isinstance(given, Ensemble):
         raise InputError(
-            f"the ensemble must be Degrees or a Protograph, not {ensemble!r}: see their from_code"
+            f"the ensemble must be Degrees, a Protograph or a standard's code, not {given!r}: see "
+            "Degrees.from_code and Protograph.from_code"
         )
+    return given
+
+
+def ensemble_of(code: Code) -> Ensemble:
+    """All codes with the same degrees or, unless every bit is sent once, the same protograph."""
+    is_plain = code.sending is None and not len(code.punctured)
+    return Degrees.from_code(code) if is_plain else Protograph.from_code(code)
 
 
 def edges_per_bit(ensemble: Ensemble) -> Any:
@@ -59,8 +71,14 @@ def from_bits(
 
 
 def _priors(algebra: Algebra, protograph: Protograph, channel: Array) -> Array:
-    is_sent = ~np.isin(np.arange(len(protograph.base[0])), protograph.punctured)
-    return jnp.where(is_sent[:, None], channel[None], algebra.nothing[None].astype(channel.dtype))
+    """For each column, a mixture of bits that are known, unheard, or heard so many times."""
+    shares = protograph.shares()
+    nothing, certain = (jnp.asarray(x, channel.dtype) for x in (algebra.nothing, algebra.certain))
+    heard = [nothing, channel]
+    while len(heard) < shares.shape[1]:
+        heard.append(dot(heard[-1], algebra.at_bit(channel)))
+    weights = np.column_stack([shares, (1 - shares.sum(1)).round(9)])
+    return dot(jnp.asarray(weights, channel.dtype), jnp.stack([*heard, certain]))
 
 
 def _mixed(shares: Mapping[int, Any], start: Array, matrix: Array) -> tuple[Array, Array]:

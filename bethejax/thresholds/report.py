@@ -10,9 +10,11 @@ import jax
 from scipy.special import ndtri
 
 from bethejax.channels.binary import awgn
+from bethejax.codes.code import Code
 from bethejax.codes.constructions.degrees import Degrees
 from bethejax.codes.constructions.protographs import Protograph
 from bethejax.thresholds.algebras import algebra_for
+from bethejax.thresholds.nodes import as_ensemble
 from bethejax.thresholds.search import shannon_limit, threshold
 
 # What the levels and the bisection may cost, as a share of the noise: see docs/thresholds.md.
@@ -67,9 +69,10 @@ class Thresholds:
 
 
 def threshold_report(
-    ensemble: Degrees | Protograph, channel: Any = awgn, *, rule: str = "sum-product"
+    ensemble: Degrees | Protograph | Code, channel: Any = awgn, *, rule: str = "sum-product"
 ) -> Thresholds:
     """The BP and MAP thresholds, the Shannon limit at the design rate, and the gaps in dB."""
+    ensemble = as_ensemble(ensemble)
     bp = float(threshold(ensemble, channel, rule=rule))
     best, rate = float(threshold(ensemble, channel, kind="map")), float(ensemble.rate)
     limit = float(jax.jit(shannon_limit, static_argnums=0)(algebra := algebra_for(channel), rate))

@@ -13,6 +13,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from bethejax.channels.binary import awgn
+from bethejax.codes.code import Code
 from bethejax.codes.constructions.degrees import Degrees
 from bethejax.codes.constructions.protographs import Protograph
 from bethejax.errors import InputError
@@ -26,7 +27,7 @@ _SUCCESS, _STALL, _BLOCK, _MOST_BLOCKS = 1e-8, 4e-6, 16, 2**16
 
 
 def threshold(
-    ensemble: Degrees | Protograph,
+    ensemble: Degrees | Protograph | Code,
     channel: Any = awgn,
     *,
     kind: str = "bp",
@@ -39,7 +40,8 @@ def threshold(
     the accuracy.
 
     Args:
-        ensemble: the codes.
+        ensemble: the codes. A standard's code stands for all with its degrees or, if it is
+            punctured or rate-matched, with its protograph.
         channel: `awgn`, `bsc` or `bec`.
         kind: "bp"; or "map", where the Bethe entropy of BP's fixed point crosses 0. If the error
             rate jumps more than once, that is an upper bound.
@@ -49,7 +51,7 @@ def threshold(
     >>> round(float(bj.threshold(bj.Degrees(3, 6), bj.bec)), 3)
     0.429
     """
-    nodes.check_ensemble(ensemble)
+    ensemble = nodes.as_ensemble(ensemble)
     algebra = algebra_for(channel, rule)
     if kind not in ("bp", "map"):
         raise InputError(f"kind must be 'bp' or 'map', not {kind!r}")
@@ -74,7 +76,7 @@ def _refuse_floors(ensemble: Ensemble) -> None:
             )
         return
     checks, bits = ensemble.edges()
-    erased = np.where(np.isin(np.arange(bits.max() + 1), ensemble.punctured), 1 - 1e-15, 1e-3)
+    erased = np.clip(ensemble.shares()[:, 0], 1e-3, 1 - 1e-15)
     message, at_checks, at_bits = erased[bits], _others(checks), _others(bits)
     for _ in range(1000):
         lost = np.log(np.maximum(-np.expm1(at_checks @ np.log1p(-message)), 1e-300))

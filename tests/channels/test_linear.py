@@ -1,4 +1,6 @@
 import itertools
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +60,6 @@ def test_frames_get_their_own_matrix_the_stated_noise_and_consistent_llrs():
 
 
 def test_joint_decoding_makes_a_twentieth_of_the_errors_of_mmse_then_bp():
-    """Two threads of batched linear algebra would also hang here."""
     apart, joint = bj.sweep(
         CODE,
         {"bp": bj.BP(), "bl": JOINT},
@@ -73,18 +74,6 @@ def test_joint_decoding_makes_a_twentieth_of_the_errors_of_mmse_then_bp():
 def test_punctured_bits_stay_out_of_the_potential():
     code = CODE.puncture(np.arange(0, 204, 12))
     (point,) = bj.sweep(code, JOINT, 8.0, channel=bj.ISI([1, 0.5]), max_frames=100)
-    assert point.block_errors == 0
-
-
-def test_a_channel_of_ones_own_may_solve_systems():
-    def zero_forcing(key, bits, sigma):
-        matrix = jnp.eye(204) + 0.01 * jax.random.normal(key, (204, 204))
-        return jnp.linalg.solve(matrix, matrix @ bj.awgn(key, bits, sigma))
-
-    tiling = bj.Tiling(chunk=32)
-    (point,) = bj.sweep(
-        CODE, bj.BP(), noise=0.4, channel=zero_forcing, max_frames=320, tiling=tiling
-    )
     assert point.block_errors == 0
 
 
@@ -104,3 +93,77 @@ def test_a_channel_of_ones_own_may_solve_systems():
 def test_bad_input_names_the_cause(build, cause):
     with pytest.raises(bj.InputError, match=cause):
         build()
+
+
+def mixing(m, data):
+    A, y = data.response, data.y[0]
+    return (((y - A @ m) ** 2).sum() + (A**2).sum(0) @ (1 - m**2)) / (2 * data.sigma**2)
+
+
+def test_a_potential_that_reads_y_beside_a_detector_is_warned_of():
+    code, channel = bj.hamming(3), bj.MIMO(detector="mmse")
+    twice, once = (
+        bj.BL(inner_steps=1, energy=bj.Energy(potential=x))
+        for x in (mixing, lambda m, data: mixing(m, data) + data.llr @ m / 2)
+    )
+    llr, data = channel(KEY, np.zeros((2, 7)), 0.5)
+    with pytest.raises(UserWarning, match="counts twice"):
+        bj.sweep(code, twice, 4.0, channel=channel)
+    with pytest.raises(UserWarning, match="counts twice"):
+        bj.decode(twice, code, llr, data=data)
+    quiet = bj.unroll(twice, code, 0 * llr, 1, data=data), bj.unroll(once, code, llr, 1, data=data)
+    assert_allclose(
+        *(
+            bj.lagrangian(code, x, quiet[0].fields, energy=y.energy, data=data)
+            for x, y in ((0 * llr, twice), (llr, once))
+        ),
+        rtol=1e-4,
+    )
+
+
+@pytest.mark.parametrize("is_ours", [True, False], ids=["ours", "closure"])
+def test_an_array_that_was_edited_in_place_is_read_afresh(is_ours):
+    def run(matrix):
+        def closure(key, bits, sigma):
+            return 2 * jnp.dot(matrix, 1.0 - 2 * bits) + jax.random.normal(key, (7,))
+
+        channel = bj.LinearGaussian(matrix, detector="mmse") if is_ours else closure
+        (point,) = bj.sweep(bj.hamming(3), bj.BP(), noise=0.5, channel=channel, max_frames=200)
+        return point.block_errors, point.setting.curve
+
+    before = run(matrix := np.eye(7))
+    matrix *= 0.3
+    after = run(matrix)
+    assert after == run(matrix.copy()) and after[0] > before[0] and after[1] != before[1]
+
+
+HANGING = """
+import jax, jax.numpy as jnp, numpy as np, bethejax as bj
+code, mimo = bj.regular(jax.random.key(0), 96, 3, 6), bj.MIMO(detector="mmse")
+
+def halves(key, bits, sigma):
+    parts = zip(jax.random.split(key), bits.reshape(2, 48))
+    return jnp.concatenate([mimo(key, part, sigma)[0] for key, part in parts])
+
+def zero_forcing(key, bits, sigma):
+    matrices = jnp.eye(48)[None, None] + 0.01 * jax.random.normal(key, (2, 4, 48, 48))
+    a, b = (jnp.linalg.solve(x, x).mean(0) for x in matrices)
+    return bj.awgn(key, bits, sigma) * jnp.concatenate([a.diagonal(), b.diagonal()])
+
+keys = jax.random.split(jax.random.key(0), 1024)
+assert (jax.jit(jax.vmap(halves, (0, None, None)))(keys, jnp.zeros(96), 0.3) > 0).mean() > 0.9
+for channel, frames in (halves, 4096), (zero_forcing, 1024):
+    (point,) = bj.sweep(code, bj.BP(), noise=0.2, channel=channel, max_frames=frames)
+    assert point.frames == frames and point.block_errors < 10, point
+"""
+
+
+def test_several_solves_in_one_program_do_not_hang():
+    subprocess.run([sys.executable, "-c", HANGING], check=True, timeout=300)
+
+
+def test_the_detector_has_the_derivatives_of_a_plain_solve(float64):
+    def margin(sigma):
+        return bj.MIMO(3, 4, detector="mmse")(KEY, np.zeros((2, 6)), sigma)[0].sum()
+
+    assert_allclose(jax.jit(jax.grad(margin))(0.6), (margin(0.6001) - margin(0.5999)) / 2e-4, 1e-5)

@@ -6,27 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
-import stim
 
 import bethejax as bj
 from bethejax.cli import code_specs, names, specs
-from bethejax.cli.main import main
 from bethejax.decoders.presets import PRESETS
 from bethejax.paper import equations, experiment
 from bethejax.pytree import field_names
-
-
-@pytest.fixture
-def command(capsys, monkeypatch):
-    def run(line, status=0):
-        monkeypatch.setattr(sys, "argv", ["bethejax", *line.split()])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as end:
-            main()
-        text = "".join(capsys.readouterr())
-        assert end.value.code == status, text
-        return text
-
-    return run
 
 
 def test_help_and_version_do_not_load_jax():
@@ -218,10 +203,13 @@ def test_compiled_programs_are_kept_unless_that_is_turned_off(monkeypatch):
 
     def run(*flags):
         words = [sys.executable, "-m", "bethejax", *flags, "decode", "hamming:3", "llr.txt"]
-        subprocess.run(words, check=True, capture_output=True)
-        return list(Path("cache").rglob("*first_pass*"))
+        assert b"warning" not in subprocess.run(words, check=True, capture_output=True).stderr
+        return list(Path("cache").rglob("*first_pass*-cache"))
 
-    assert not run("--no-cache") and run()
+    assert not run("--no-cache")
+    (entry,) = run()
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert run() == [entry] and entry.stat().st_size > 1000  # a damaged one is replaced
 
 
 def test_threshold_prints_a_table_and_draws(command):
@@ -229,21 +217,17 @@ def test_threshold_prints_a_table_and_draws(command):
     assert "0.4294" in text and "0.4881" in text and Path("regular.png").stat().st_size
     assert "0.4294" in command("threshold regular:96,3,6 --channel bec")
     assert "sum to 1" in command("threshold 2=0.5,3=0.4/6", 2)
-    assert "--block-size" in command("threshold nr:20,40", 2)
+    assert "at rate 0.9000" in command("threshold nr:900,1000 --channel bec")
     assert "coupled:3,6,LENGTH" in command("threshold coupled:3", 2)
 
 
-def test_decode_takes_a_stim_model_and_both_formats_of_shots(command):
-    Path("model.dem").write_text("error(.1) D0 L0\nerror(.1) D0 D1\nerror(.1) D1 L1")
-    shots = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], bool)
-    for kind in "01", "b8":
-        stim.write_shot_data_file(data=shots, path=f"shots.{kind}", format=kind, num_detectors=2)
-        command(f"decode model.dem shots.{kind} --decoder relay --out flips.{kind}")
-        flips = stim.read_shot_data_file(path=f"flips.{kind}", format=kind, num_observables=2)
-        assert flips.astype(int).tolist() == [[0, 0], [1, 0], [0, 0], [0, 1]]
-    Path("long.01").write_text("0010\n")
-    assert "observables too" in command("decode model.dem long.01", 2)
-    assert "own noise" in command("decode model.dem shots.01 --sigma 1", 2)
+def test_other_peoples_words_lead_to_ours(command):
+    assert [specs.parse_channel(x) for x in ("16qam", "16-QAM", "qam-16")] == [bj.QAM(16)] * 3
+    assert "bp:rule=min-sum?" in command("sweep tanner --decoder minsum --ebn0 1", 2)
+    assert "Did you mean nr?" in command("info 5g:512,1024", 2)
+    for line in "sweep tanner --snr 3", "decode tanner llr.txt --snr 3":
+        text = command(line, 2)
+        assert "--ebn0 for the energy of an information bit" in text and "--esn0" in text
 
 
 def test_a_grid_is_compiled_once_fits_80_columns_plots_and_leaves_no_lock(command, caplog):

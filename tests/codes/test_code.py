@@ -126,3 +126,8 @@ def test_a_bit_of_high_degree_costs_memory_in_proportion():
             tracemalloc.stop()
 
     assert peak(20_000) < 5 * peak(5000)
+
+
+def test_a_matrix_has_no_gradient_and_the_message_names_what_has():
+    with pytest.raises(bj.InputError, match=r"discrete.*`weights` or `check_llr`"):
+        jax.grad(lambda matrix: bj.Code.from_matrix(matrix).rate)(np.ones((1, 3)))

@@ -218,3 +218,28 @@ def test_npz_keeps_rate_matching_and_layers_and_edits_keep_the_order_on_the_air(
 def test_a_size_that_does_not_exist_names_those_that_do(build, cause):
     with pytest.raises(bj.InputError, match=cause):
         build()
+
+
+@pytest.mark.parametrize(("k", "n"), [(3840, 7680), (304, 400), (1016, 1500)])
+def test_a_size_at_which_the_crc_decides_the_graph_warns(k, n):
+    with pytest.warns(UserWarning, match=f"{k - 16} bits take graph 2.*graph="):
+        code = bj.nr_code(k, n)
+    assert (code.to_matrix() != bj.nr_code(k, n, graph=1).to_matrix()).nnz == 0
+
+
+def test_shortening_and_puncturing_keep_the_versions_the_interleaver_and_the_labels():
+    def run(code):
+        return bj.sweep(code, bj.BP(), 7.0, channel=bj.QAM(256), max_frames=200, max_steps=20)
+
+    code, told = bj.nr_code(120, 240), bj.nr_code(120, 240, bits_per_symbol=8)
+    assert counts(run(code.shorten([]))) == counts(run(code.puncture([0]))) == counts(run(code))
+    bj.save_code(code.shorten([50]).puncture([130]), "changed.npz")
+    changed, other = run(bj.load_code("changed.npz")), run(told.shorten([50]).puncture([130]))
+    assert changed[0].setting.curve == other[0].setting.curve
+    assert "5g" in changed[0].setting.channel
+
+    twice = bj.nr_code(120, 160, rv=[0, 2], bits_per_symbol=4)
+    for rv in 0, 2:
+        before = np.asarray(twice.sent_positions(rv)).tolist()
+        after = twice.puncture([130, 300]).shorten([50]).sent_positions(rv).tolist()
+        assert after == [x - (x > 50) for x in before if x not in (50, 130, 300)]

@@ -82,3 +82,14 @@ def test_it_sweeps_like_float_min_sum_gains_nothing_from_ties_and_survives_a_fil
 def test_bad_settings_name_the_cause(build, cause):
     with pytest.raises(bj.InputError, match=cause):
         build()
+
+
+def test_settings_that_left_out_the_width_of_messages_keep_theirs():
+    assert bj.IntegerMinSum(sum_bits=6).message_bits == 6
+    assert bj.IntegerMinSum(channel_bits=5).message_bits == 6
+
+
+@pytest.mark.parametrize("decoder", [bj.IntegerMinSum(), bj.OSD(bj.IntegerMinSum(), dither=1.0)])
+def test_training_it_is_refused(decoder):
+    with pytest.raises(bj.InputError, match=r"IntegerMinSum .* no derivatives"):
+        bj.train(decoder, CODE, 3.0, steps=2)

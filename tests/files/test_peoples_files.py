@@ -134,6 +134,29 @@ def test_a_base_matrix_is_lifted_or_its_block_size_asked_for(content):
         read(content)
 
 
+def matlab_object(name, kind):
+    """The head of an opaque variable, as MATLAB writes one for an object of a class."""
+
+    def element(number, content):
+        return struct.pack("<II", number, len(content)) + content + bytes(-len(content) % 8)
+
+    texts = b"".join(element(1, text) for text in (name, b"MCOS", kind))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + texts)
+
+
+def test_a_matrix_is_read_beside_an_object_and_above_a_remark():
+    assert dense(bj.load_code(FAULTS / "remark_after_table.qc")).shape == (93, 155)
+    Path("a.mat").write_bytes(matlab({"H": SMALL}) + matlab_object(b"notes", b"string"))
+    assert dense(bj.load_code("a.mat")).tolist() == SMALL
+    for path in map(Path, ["a.alist", "a.qc", "a.mtx", "a.txt", "a.csv"]):
+        bj.save_code(bj.Code.from_matrix(HAMMING), path)
+        path.write_text(path.read_text() + "\ndmin 3\nmade by hand\n")
+        assert dense(bj.load_code(path)).tolist() == HAMMING
+    Path("a.qc").write_text("3 1 5\n1 2 4\nsent: 1 1 0")  # which may be data, and no remark
+    with pytest.raises(bj.FormatError, match="line 3"):
+        bj.load_code("a.qc")
+
+
 REFUSALS = [
     (b"MATLAB 7.3 MAT-file" + bytes(600), {}, r"version 7\.3.*-v7"),
     (pickle.dumps(SMALL), {}, "pickle"),
@@ -149,6 +172,17 @@ REFUSALS = [
     ("1 0 1 oops 1\n1 1 0 0 1\n0 1 1 1 1", {}, "line 1: entry 4"),
     ("1 2 4 8\n5 10 20 9", {}, "must be binary.*block_size.*indices_from"),
     ((FAULTS / "two_matrices.npz").read_bytes(), {}, "hx, hz.*name="),
+    ("1 2 0 3\n0 3 3 1", {}, "GF.4.* not binary"),
+    ("H = gf([1 2 0 3; 0 3 3 1], 2);", {}, "not binary"),
+    ("1,ω,0,ω²\n0,1,ω²,1", {}, "not binary"),
+    ("1 a 0 a^2\n0 1 a^2 1", {}, "not binary"),
+    ("3 2 4\n1 2 1\n2 2\n1 3 2 2\n2 1 3 3", {}, "not binary"),
+    ("%%MatrixMarket matrix coordinate integer general\n1 2 1\n1 1 3", {}, "not binary"),
+    (matlab({"H": scipy.sparse.csc_array([[1.0, 3, 2], [0, 1, 1]])}), {}, "not binary"),
+    (matlab({}) + matlab_object(b"H", b"gf"), {}, "H is a MATLAB gf object"),
+    (matlab({"G": SMALL}) + matlab_object(b"H", b"table"), {}, "H is a MATLAB table object"),
+    (matlab({"A": SMALL, "H": SMALL, "Z": SMALL}), {}, "name=H$"),
+    ("1;0;1,234.5\n0;1;1", {}, "'1,234.5'"),
     (matlab({"G": SMALL, "H": SMALL}), {"name": "K"}, "no array named 'K', only G, H"),
     (matlab({"code": {"H": SMALL}}), {}, "structs"),
     ((FAULTS / "unreduced_shifts.qc").read_bytes(), {"block_size": 5}, "leave out block_size"),

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import bethejax as bj
-from tests.oracles import dense, same_rate, shared_file
+from tests.oracles import dense, same_rate
 
 AWKWARD = """
 error(0.1) D0 L0
@@ -76,11 +76,6 @@ def test_one_basis_keeps_the_checks_that_the_last_readout_repeats(task):
     for source in circuit, circuit.detector_error_model(decompose_errors=True):
         assert bj.ErrorModel.from_stim(source, detectors="basis").detectors.tolist() == expected
     assert bj.ErrorModel.from_stim(circuit, detectors=expected).detectors.tolist() == expected
-
-
-def test_a_bicycle_circuit_has_its_known_size():
-    path = shared_file("bicycle_72_12_6_z_0.003.stim", "quantum")
-    assert dense(bj.ErrorModel.from_stim(path, detectors="basis").code).shape == (252, 2232)
 
 
 def test_a_css_code_gets_its_logicals_and_corrects_single_flips():

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import types
 from pathlib import Path
 
 import jax
@@ -259,3 +260,17 @@ def test_one_file_gives_every_setting_its_own_fresh_counts(name, seed, level, fi
     assert pandas.read_csv("run.csv").groupby("key").frames.sum().tolist() == [200] * len(
         CHOICES[name]
     )
+
+
+def test_the_time_spent_compiling_is_not_charged(monkeypatch):
+    """On a clock of our own, which jumps while the first frames are at work."""
+    clock, finish = [0.0], jobs.Schedule.finish
+
+    def slow_at_first(schedule, done):
+        clock[0] += 0.5 if clock[0] else 100
+        finish(schedule, done)
+
+    monkeypatch.setattr(jobs, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(jobs.Schedule, "finish", slow_at_first)
+    bj.sweep(T, bj.BP(), 3.0, max_frames=None, max_seconds=20, tiling=bj.Tiling(threads=1))
+    assert 120 <= clock[0] < 130

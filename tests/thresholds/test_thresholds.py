@@ -147,3 +147,29 @@ def test_the_pictures_put_the_path_between_the_curves_and_the_lines_at_the_thres
 def test_bad_input_names_the_cause(build, cause):
     with pytest.raises(bj.InputError, match=cause):
         build()
+
+
+def test_a_staircase_has_a_threshold():
+    code = bj.dvb_s2_code(64800, "1/2")
+    assert bj.Degrees.from_code(code).rate == pytest.approx(0.5, abs=1e-12)
+    assert abs(bj.threshold(code, tolerance=1e-4) - 0.946) < 5e-4
+
+
+@pytest.mark.parametrize(("k", "n"), [(500, 1000), (1000, 2000), (10, 120)])
+def test_a_5g_code_with_partial_blocks_has_the_threshold_of_its_own_graph(k, n):
+    """The reference follows the erasures on every edge of the code itself."""
+    code = bj.nr_code(k, n)
+    assert bj.Protograph.from_code(code).rate == pytest.approx(k / n)
+    checks, bits = code.to_matrix().nonzero()
+    times = np.bincount(code.sent_positions(), minlength=code.num_bits)
+
+    def decodes(erased):
+        lost = prior = (erased**times)[bits].clip(0, 1 - 1e-12)
+        for _ in range(500):
+            known = np.bincount(checks, np.log1p(-lost))[checks] - np.log1p(-lost)
+            silent = np.log(np.maximum(-np.expm1(known), 1e-30))
+            lost = prior * np.exp(np.bincount(bits, silent)[bits] - silent)
+        return lost[bits < k].max() < 1e-6
+
+    found = float(bj.threshold(code, bj.bec, tolerance=1e-3))
+    assert decodes(found - 0.005) and not decodes(found + 0.005)

@@ -43,12 +43,20 @@ class Degrees(Frozen):
 
     @classmethod
     def from_code(cls, code: Code) -> Self:
-        """The ensemble of all codes with the same degrees."""
+        """The ensemble of all codes with the same degrees.
+
+        A staircase of parity bits, as in DVB-S2, ends in one bit of degree 1. That bit has no
+        weight in a long code, so we count the staircase as closed into a ring.
+        """
         if code.num_sent != code.num_bits or len(code.punctured):
             raise InputError(
-                "degrees cannot say which bits are sent: use Protograph.from_code(code, block_size)"
+                "degrees cannot say which bits are sent: use Protograph.from_code(code)"
             )
-        shares = (np.bincount(x, x) / code.num_edges for x in degrees_of(code.to_matrix()))
+        bits, checks = degrees_of(code.to_matrix())
+        if (bits == 1).sum() == 1 and (bits == 2).sum() >= max(len(checks) - 1, 2):
+            bits[bits == 1] = 2
+            checks[checks.argmin()] += 1
+        shares = (np.bincount(x, x) / bits.sum() for x in (bits, checks))
         return cls(*({at: x for at, x in enumerate(side.tolist()) if x} for side in shares))
 
     @property

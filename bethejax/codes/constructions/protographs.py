@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from bethejax.codes.code import Code, check_size, from_edges
+from bethejax.codes.constructions.blocks import find_blocks
 from bethejax.codes.constructions.random_graphs import generator
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import Frozen, static
@@ -22,6 +22,8 @@ class Protograph(Frozen):
     Args:
         base: whole numbers, shape (checks, bits).
         punctured: the columns that are not sent.
+        uses: for `from_code`, where a column is only partly sent, or sent again. Each column has
+            the shares of its bits that are sent never, once, twice and so on. The rest are known.
 
     >>> ar4ja = bj.Protograph([[0, 0, 1, 0, 2], [1, 1, 0, 1, 3], [1, 2, 0, 2, 1]], punctured=[4])
     >>> ar4ja.rate, ar4ja.lift(jax.random.key(0), 50).num_sent
@@ -30,6 +32,7 @@ class Protograph(Frozen):
 
     base: Any = static()
     punctured: Any = static(default=())
+    uses: Any = static(default=None)
 
     def __post_init__(self) -> None:
         try:
@@ -49,6 +52,12 @@ class Protograph(Frozen):
             )
         rows = tuple(map(tuple, base.astype(int).tolist()))
         vars(self).update(base=rows, punctured=tuple(sorted(columns)))
+        if self.uses is not None:
+            uses = np.asarray(self.uses, float)
+            is_table = uses.ndim == 2 and len(uses) == base.shape[1] and uses[:, 1:].any()
+            if not (is_table and uses.min() >= 0 and uses.sum(1).max() <= 1 + 1e-9):
+                raise InputError("uses must give each column shares that sum to at most 1")
+            vars(self)["uses"] = tuple(map(tuple, uses.tolist()))
 
     @classmethod
     def coupled(cls, bit_degree: int, check_degree: int, length: int) -> Self:
@@ -63,25 +72,28 @@ class Protograph(Frozen):
         return cls(np.repeat(band, bits, 1))
 
     @classmethod
-    def from_code(cls, code: Code, block_size: int) -> Self:
-        """The protograph of a code that is made of square blocks, such as a standard's."""
-        size, ones = whole_number("block_size", block_size), code.to_matrix().tocoo()
-        base = np.zeros((0, 0))
-        if not (code.num_checks % size or code.num_bits % size) and ones.nnz <= _MOST_EDGES * size:
-            blocks = ones.row // size, ones.col // size
-            shape = code.num_checks // size, code.num_bits // size
-            base = scipy.sparse.coo_array((ones.data, blocks), shape).toarray() / size
-        columns = np.unique(code.punctured // size)
-        is_whole = len(columns) * size == len(code.punctured) == code.num_bits - code.num_sent
-        if not (base.size and is_whole and (base.sum(0).repeat(size) == ones.sum(0)).all()):
-            raise InputError(f"the code's checks and sent bits are not in whole blocks of {size}")
-        return cls(base, columns)
+    def from_code(cls, code: Code, block_size: int | None = None) -> Self:
+        """The protograph of a code that is made of square blocks, by default the largest that fit.
+
+        It counts the puncturing, and a 5G code's fillers and repeated bits.
+        """
+        size = None if block_size is None else whole_number("block_size", block_size)
+        base, uses = find_blocks(code, size, _MOST_EDGES)
+        is_whole = ((uses[:, 0] == 1) | (uses[:, 1] == 1)).all()
+        return cls(base, np.flatnonzero(uses[:, 0] == 1), None if is_whole else uses)
+
+    def shares(self) -> Any:
+        """`uses` as an array, also where `punctured` says it all."""
+        if self.uses is not None:
+            return np.array(self.uses)
+        is_punctured = np.isin(np.arange(len(self.base[0])), self.punctured)
+        return np.stack([is_punctured, ~is_punctured], 1).astype(float)
 
     @property
     def rate(self) -> float:
         """The design rate, by the bits that are sent."""
-        checks, bits = np.shape(self.base)
-        return (bits - checks) / (bits - len(self.punctured))
+        shares = self.shares()
+        return float((shares.sum() - len(self.base)) / (shares * range(shares.shape[1])).sum())
 
     def edges(self) -> tuple[Any, Any]:
         """The check and the bit of each edge."""
@@ -91,6 +103,8 @@ class Protograph(Frozen):
 
     def lift(self, key: Array, size: int) -> Code:
         """A code of `size` copies, joined by random cyclic shifts that shun 4-cycles."""
+        if self.uses is not None:
+            raise InputError("this protograph's columns are sent in part: lift Protograph(x.base)")
         size = whole_number("size", size, least=int(np.max(self.base)))
         (checks, bits), shape = self.edges(), size * np.array(np.shape(self.base))
         check_size(int(shape[0]), int(shape[1]), len(checks) * size)

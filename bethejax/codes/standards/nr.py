@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bethejax.codes.code import MAX_NODES, Code, sent_as
 from bethejax.codes.sending import Sending
 from bethejax.codes.standards.blocks import choose, circulants, modulo_two, standard_code, table
-from bethejax.errors import InputError, whole_number
+from bethejax.errors import InputError, warn, whole_number
 
 # Each lifting size, with the set of shifts that it takes.
 _SETS = {
@@ -47,7 +47,8 @@ def nr_code(
         rv: the redundancy version, from 0 to 3; or several, for retransmissions.
         bits_per_symbol: for the bit interleaver. By default `sweep` and `train` take their
             channel's, and `transmit` does not interleave.
-        graph: base graph 1 or 2. By default the standard's choice for k and k / n.
+        graph: base graph 1 or 2. By default we apply the standard's limits to k and k / n. The
+            standard applies them to the payload without its CRC, and we warn if that differs.
         buffer_size: N_cb, for limited-buffer rate matching. By default the whole codeword.
 
     >>> code = bj.nr_code(k=512, n=1024)
@@ -59,8 +60,7 @@ def nr_code(
     versions = tuple(choose("rv", x, range(4)) for x in np.ravel(rv).tolist())
     if n * len(versions) < k:
         raise InputError(f"{n * len(versions)} bits on the air cannot carry k={k}: k comes first")
-    is_small = k <= 292 or (k <= 3824 and 100 * k <= 67 * n) or 4 * k <= n
-    number = 1 + is_small if graph is None else choose("graph", graph, (1, 2))
+    number = _usual_graph(k, n) if graph is None else choose("graph", graph, (1, 2))
     size, columns = _lifting_size(number, k), _COLUMNS[number]
     blocks = [(row, column, x[_SETS[size]]) for row, column, x in table("nr")[str(number)]]
     matrix = modulo_two(*circulants(blocks, size))
@@ -79,10 +79,25 @@ def nr_code(
     given |= {"bits_per_symbol": bits_per_symbol, "buffer_size": buffer_size}
     name = f"nr:{k},{n}" + "".join(f",{key}={value}" for key, value in given.items() if value)
     code = standard_code(name, matrix[rows][:, is_kept].sorted_indices(), rows // size)
-    sending = Sending.of((np.cumsum(is_kept) - 1)[sent], versions)
-    return sent_as(
-        code, sending if bits_per_symbol is None else sending.for_symbols(bits_per_symbol)
-    )
+    numbers = np.cumsum(is_kept) - 1
+    return sent_as(code, Sending.of(numbers[sent], versions, "5g", bits_per_symbol))
+
+
+def _graph_for(size: int, n: int) -> int:
+    is_small = size <= 292 or (size <= 3824 and 100 * size <= 67 * n) or 4 * size <= n
+    return 1 + is_small
+
+
+def _usual_graph(k: int, n: int) -> int:
+    """The base graph by the standard's limits, which we apply to k and it applies to a payload."""
+    graph, payload = _graph_for(k, n), k - 16 if k <= 3840 else max(k - 24, 3825)
+    if (other := _graph_for(payload, n)) != graph:
+        warn(
+            f"k={k} in n={n} takes base graph {graph} here, as in Sionna. But the standard chooses "
+            f"by the payload without its CRC, and {payload} bits take graph {other}. Say which "
+            "you mean with graph="
+        )
+    return graph
 
 
 def _lifting_size(graph: int, k: int) -> int:

@@ -1,0 +1,58 @@
+"""`bethejax decode` on Stim's models and shots."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stim
+
+
+@pytest.mark.parametrize("kind", ["01", "b8", "dets", "hits", "r8", "ptb64"])
+def test_all_of_stims_formats_are_read_with_or_without_observables(command, kind):
+    Path("model.dem").write_text("error(.3) D0 L0\nerror(.3) D0 D1\nerror(.3) D1 L1")
+    rows = np.array([[0, 0, 0, 0], [1, 0, 1, 0], [1, 1, 0, 0], [0, 1, 0, 1]] * 16, bool)
+    for observables, flag in (0, ""), (2, "--appended-observables"):
+        data, sizes = rows[:, : 2 + observables], {"num_observables": observables}
+        stim.write_shot_data_file(
+            data=data, path=f"a.{kind}", format=kind, num_detectors=2, **sizes
+        )
+        if kind in ("01", "dets", "hits"):
+            Path(f"a.{kind}").write_text(Path(f"a.{kind}").read_text(), "utf-16", newline="\r\n")
+        out = "b8" if kind == "b8" else "01"
+        text = command(f"decode model.dem a.{kind} --decoder relay --out flips.{out} {flag}")
+        flips = stim.read_shot_data_file(path=f"flips.{out}", format=out, num_observables=2)
+        assert np.array_equal(flips, rows[:, 2:]) and (" 0 shots are wrong" in text) == bool(flag)
+
+
+def test_a_file_that_does_not_fit_names_the_cause(command):
+    Path("model.dem").write_text("error(.1) D0 L0\nerror(.1) D0 D1\nerror(.1) D1 L1")
+    Path("long.01").write_text("0010\n")
+    Path("long.hits").write_text("0,3\n")
+    for name in "long.01", "long.hits":
+        assert "observables too" in command(f"decode model.dem {name}", 2)
+    assert "own noise" in command("decode model.dem long.01 --sigma 1", 2)
+
+
+def test_the_default_keeps_every_detector_of_a_repetition_code(command):
+    Path("a.dem").write_text("error(.02) D0 L0\nerror(.02) D0 D1\nerror(.02) D1\nerror(.001) D0")
+    Path("a.01").write_text("10\n")
+    command("decode a.dem a.01")
+    assert Path("a.predicted.01").read_text() == "1\n"
+
+
+@pytest.mark.filterwarnings("default:the .* shots of")
+@pytest.mark.parametrize("noise", [0.001, 0.01])
+def test_packed_observables_are_not_taken_for_further_shots_in_silence(command, noise):
+    circuit = stim.Circuit.generated(
+        "surface_code:rotated_memory_z", distance=3, rounds=3, after_clifford_depolarization=noise
+    )
+    circuit.to_file("memory.stim")
+    sampler, line = circuit.compile_detector_sampler(seed=0), "decode memory.stim a.b8 --decoder bp"
+    sampler.sample_write(300, filepath="a.b8", format="b8", append_observables=True)
+    assert "implausible" in (text := command(line)) and "300 shots, with --appended" in text
+    assert "of 300 shots" in (text := command(f"{line} --appended-observables"))
+    assert "warning" not in text
+    sampler.sample_write(400, filepath="a.b8", format="b8")
+    assert "warning" not in command(line)
+    Path("a.b8").write_bytes(np.random.default_rng(0).bytes(1200))
+    assert "another circuit" in command(line)
