@@ -28,7 +28,6 @@ from bethejax.drivers.unroll import unroll_batch
 from bethejax.errors import InputError, whole_number
 from bethejax.linear_algebra import unbatched
 from bethejax.pytree import Model, field_names, is_real, replace, with_leaves
-from bethejax.sweeps.closures import forget_edited_arrays
 from bethejax.sweeps.fingerprint import trace_decoder
 from bethejax.sweeps.source import Source, make_source
 
@@ -86,7 +85,8 @@ def train(
     shares = np.ones(steps) if step_weights is None else np.asarray(step_weights, float)
     if shares.shape != (steps,) or not (shares.min() >= 0 and 0 < shares.sum() < np.inf):
         raise InputError(f"step_weights must be {steps} weights, none negative and not all zero")
-    forget_edited_arrays()
+    # Copies, since JAX may remember the values that a NumPy array had before an edit in place.
+    decoder = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, decoder)
     _, _, levels = noise_levels(code, channel, ebn0_db=ebn0_db, noise=noise)
     source = make_source(code, channel, levels)
     source = replace(source, code=check_decoder(decoder, source.code)).for_decoder(decoder)

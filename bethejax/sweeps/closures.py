@@ -13,10 +13,10 @@ import numpy as np
 from bethejax.errors import InputError
 
 
-def forget_edited_arrays() -> None:
-    """Clear JAX's caches if they hold an outdated copy of an array, and only then."""
+def forget_edited_arrays() -> bool:
+    """Clear JAX's caches if they hold an outdated copy of an array, and say whether they did."""
     if not any(map(_is_outdated, _converted_arrays())):
-        return
+        return False
     jax.clear_caches()
     gc.collect()
     for array in filter(_is_outdated, _converted_arrays()):
@@ -24,6 +24,7 @@ def forget_edited_arrays() -> None:
             f"an array of shape {array.shape} was edited in place, but a jaxpr or a compiled "
             "function that you keep makes JAX use its old values: drop that, or use array.copy()"
         )
+    return True
 
 
 def _converted_arrays() -> list[np.ndarray]:

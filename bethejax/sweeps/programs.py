@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import uuid
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -46,19 +46,36 @@ class Stamped:
     program: Program | None = dataclasses.field(compare=False)  # None for our own code
 
 
+class _Findings(NamedTuple):
+    hidden: list[str]  # the operations whose code cannot be seen
+    arrays: dict[int, Any]  # the constants that came from NumPy, by identity
+
+    def constant(self, value: Any) -> str:
+        if not isinstance(value, jax.Array):
+            self.arrays[id(value)] = value
+        return array_digest(value)
+
+
 def trace(what: str, function: Callable[..., Any], *arguments: Any) -> Program:
     """Trace `function` afresh, and twice, to be sure that the compiler will be shown the same."""
 
-    def once() -> Program:
-        hidden: list[str] = []
-        digest = hashlib.sha256()
+    def once() -> tuple[Program, _Findings]:
+        found, digest = _Findings([], {}), hashlib.sha256()
         jaxpr = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
-        for word in _spell(jaxpr, hidden):
+        for word in _spell(jaxpr, found):
             digest.update(word.encode() + b"\0")
-        return Program(digest.hexdigest(), hidden[0] if hidden else None)
+        for atom in (atom for equation in jaxpr.eqns for atom in equation.invars):
+            if isinstance(atom, Literal) and isinstance(atom.val, np.ndarray):
+                found.constant(atom.val)
+        return Program(digest.hexdigest(), next(iter(found.hidden), None)), found
 
-    forget_edited_arrays()
-    if (program := once()) != once():
+    (program, first), (again, second) = once(), once()
+    # A NumPy array that both traces share outlives them, so JAX may hold an outdated copy of it.
+    is_shared = bool(first.arrays.keys() & second.arrays.keys())
+    del first, second  # They would keep that copy alive.
+    if is_shared and forget_edited_arrays():
+        return trace(what, function, *arguments)
+    if program != again:
         raise InputError(
             f"{what} gives another program each time that JAX traces it. If it draws with NumPy or "
             "Python, every frame would get the same draw: use jax.random"
@@ -74,27 +91,27 @@ def array_digest(value: Any) -> str:
     return f"{dtype}{np.shape(value)}{hashlib.sha256(np.asarray(value).tobytes()).hexdigest()}"
 
 
-def _spell(value: Any, hidden: list[str], owner: str = "") -> Iterator[str]:
+def _spell(value: Any, found: _Findings, owner: str = "") -> Iterator[str]:
     """A program or a parameter in words that are the same in every process."""
     if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
-        yield from map(array_digest, value.consts)
-        yield from _spell_equations(value.jaxpr, hidden)
+        yield from map(found.constant, value.consts)
+        yield from _spell_equations(value.jaxpr, found)
     elif isinstance(value, Jaxpr):
-        yield from map(array_digest, getattr(value, "consts", ()))
-        yield from _spell_equations(value, hidden)
+        yield from map(found.constant, getattr(value, "consts", ()))
+        yield from _spell_equations(value, found)
     elif isinstance(value, np.ndarray | np.generic | jax.Array):
         yield array_digest(value)
     elif isinstance(value, tuple | list):
         yield f"({len(value)}"
         for part in value:
-            yield from _spell(part, hidden, owner)
+            yield from _spell(part, found, owner)
     elif " at 0x" in (text := repr(value)):
-        hidden.append(owner)
+        found.hidden.append(owner)
     else:
         yield text
 
 
-def _spell_equations(jaxpr: Jaxpr, hidden: list[str]) -> Iterator[str]:
+def _spell_equations(jaxpr: Jaxpr, found: _Findings) -> Iterator[str]:
     numbers: dict[Any, int] = {}
 
     def variable(atom: Any) -> str:
@@ -110,11 +127,11 @@ def _spell_equations(jaxpr: Jaxpr, hidden: list[str]) -> Iterator[str]:
         yield name
         yield from map(variable, [*equation.invars, *equation.outvars])
         if name in _OPAQUE:
-            hidden.append(name)
+            found.hidden.append(name)
             continue
         for key, value in sorted(equation.params.items()):
             is_idle = name in _CALLS and not isinstance(value, Jaxpr | ClosedJaxpr)
             if not is_idle and not name.startswith(_IMPLIED.get(key, "?")):
                 yield key
-                yield from _spell(value, hidden, name)
+                yield from _spell(value, found, name)
     yield from map(variable, jaxpr.outvars)
