@@ -16,6 +16,7 @@ FRUSTRATED = np.triu(-1.5 * np.ones((4, 4)), 1), np.array([0.1, 0.2, 0.15, 0.05]
 
 
 @pytest.mark.parametrize("decoder", [bj.BP(), bj.CCCP(), bj.BL(), PlainBP()], ids=repr)
+@pytest.mark.slow
 def test_on_a_tree_the_response_is_exact(decoder):
     code, llr = bj.Code.from_matrix(TREE), LLR[:10]
     posterior, _, log_z, covariance = enumerate_words(TREE, llr)
@@ -40,6 +41,7 @@ def test_the_hessian_of_log_z_is_the_covariance():
     [bj.BP(weights=0.9), bj.BL(inner_steps=2, optimizer=optax.sgd(0.2, 0.3))],
     ids=["bp", "bl"],
 )
+@pytest.mark.slow
 def test_implicit_gradients_equal_unrolled_ones_and_differences(decoder):
     @jax.jit
     def implicit(inputs):
@@ -55,6 +57,7 @@ def test_implicit_gradients_equal_unrolled_ones_and_differences(decoder):
         assert_allclose(ours, theirs, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_unconverged_frame_has_nan_derivatives_and_harms_no_other():
     llr = np.stack([np.zeros(12), np.abs(LLR)])  # the second is a codeword from the start
 
@@ -77,6 +80,7 @@ def test_a_stalled_descent_has_not_converged():
 
 
 @pytest.mark.parametrize("decoder", [bj.BP(), bj.CCCP(), bj.BL()], ids=repr)
+@pytest.mark.slow
 def test_ising_trees_match_enumeration(decoder):
     couplings = {(0, 1): 0.5, (1, 2): -0.4, (1, 3): 0.3, (3, 4, 5): 0.6}
     fields = np.linspace(-0.4, 0.3, 6)

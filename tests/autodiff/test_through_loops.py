@@ -45,6 +45,7 @@ def test_float32_gradients_are_finite_at_extremes_and_agree_with_float64(decoder
 
 
 @pytest.mark.parametrize("decoder", [bj.BP(), bj.CCCP(1), bj.BL(inner_steps=1)], ids=repr)
+@pytest.mark.slow
 def test_hessians_match_differences_of_forward_derivatives(decoder):
     def loss(llr):
         return jnp.tanh(bj.unroll(decoder, SMALL, llr, 2, last_only=True).llr / 2).sum()
@@ -82,6 +83,7 @@ def test_long_loops_equal_short_ones_step_for_step(float64):
     assert_allclose(long.free_energy[-1], bj.free_energy(CODE, llr, long.fields), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_training_lowers_the_error_rate_and_the_result_survives_a_file():
     code = bj.bch(31, 21)
     start = bj.BP(weights=np.ones((4, code.num_edges)), damping=np.zeros(4))

@@ -105,6 +105,7 @@ def test_each_decoder_comes_to_rest_where_its_g_is_flat(decoder, float64):
     )
 
 
+@pytest.mark.slow
 def test_ln_z_covariance_and_hessian_follow_the_energy(float64):
     decoder = bj.BL(0.2, energy=GENERAL)
     fields = bj.fixed_point(decoder, CODE, LLR, **GIVEN).fields
@@ -192,6 +193,7 @@ def test_the_ml_count_goes_by_the_whole_energy():
     assert point.ml_errors == point.block_errors > 50
 
 
+@pytest.mark.slow
 def test_tree_reweighting_bounds_ln_z_and_equals_a_transcription(float64):
     pairs = list(itertools.combinations(range(6), 2))
     strengths, fields = (np.random.default_rng(0).normal(size=(100, n)) * 0.7 for n in (15, 6))

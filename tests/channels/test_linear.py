@@ -59,6 +59,7 @@ def test_frames_get_their_own_matrix_the_stated_noise_and_consistent_llrs():
     assert_allclose(margins.var(), 2 * margins.mean(), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_joint_decoding_makes_a_twentieth_of_the_errors_of_mmse_then_bp():
     apart, joint = bj.sweep(
         CODE,
@@ -122,6 +123,7 @@ def test_a_potential_that_reads_y_beside_a_detector_is_warned_of():
 
 
 @pytest.mark.parametrize("is_ours", [True, False], ids=["ours", "closure"])
+@pytest.mark.slow
 def test_an_array_that_was_edited_in_place_is_read_afresh(is_ours):
     def run(matrix):
         def closure(key, bits, sigma):
@@ -158,6 +160,7 @@ for channel, frames in (halves, 4096), (zero_forcing, 1024):
 """
 
 
+@pytest.mark.slow
 def test_several_solves_in_one_program_do_not_hang():
     subprocess.run([sys.executable, "-c", HANGING], check=True, timeout=300)
 

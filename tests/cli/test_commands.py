@@ -84,6 +84,7 @@ def test_info_prints_the_facts_and_converts(command):
     assert " ".join(command("info t.alist").split()) == facts
 
 
+@pytest.mark.slow
 def test_verify_exposes_the_misprint_and_fails_if_we_are_wrong(command, monkeypatch):
     text = command("verify hamming:3")
     assert text.count("misprint") == 1 and "FAILED" not in text
@@ -195,6 +196,7 @@ def test_the_names_known_without_jax_are_the_true_ones():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems keep their caches elsewhere")
+@pytest.mark.slow
 def test_compiled_programs_are_kept_unless_that_is_turned_off(monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path.cwd() / "cache"))
     monkeypatch.delenv("BETHEJAX_NO_CACHE")

@@ -34,6 +34,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_a_stack_of_unlike_degrees_equals_one_code_at_a_time(name):
     llr = noisy_llrs((2, 12), 1.2)
     together = RUNS[name](bj.stack_codes(PAIR), llr)
@@ -45,6 +46,7 @@ def test_a_stack_of_unlike_degrees_equals_one_code_at_a_time(name):
         )
 
 
+@pytest.mark.slow
 def test_peg_codes_stack_for_vmap_and_keep_their_matrices():
     stack, llr = bj.stack_codes(PEG), noisy_llrs((20, 60), 0.7)
     assert len({code.layout.check_groups for code in PEG}) > 1 and stack.batch_shape == (3,)

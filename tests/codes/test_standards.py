@@ -56,12 +56,14 @@ def check_systematic(code, dimension):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_every_code_has_its_dimension_and_encodes_systematically(family):
     for *arguments, dimension in FAMILIES[family]:
         check_systematic(getattr(bj, f"{family}_code")(*arguments), dimension)
 
 
 @pytest.mark.parametrize("graph", [1, 2])
+@pytest.mark.slow
 def test_so_has_5g_at_all_51_lifting_sizes_and_with_no_dense_part(graph):
     sizes = {a << b for a in (2, 3, 5, 7, 9, 11, 13, 15) for b in range(8) if a << b <= 384}
     assert len(sizes) == 51
@@ -150,6 +152,7 @@ def test_retransmissions_combine_by_adding():
         code.transmit(word, 1)
 
 
+@pytest.mark.slow
 def test_sweep_and_train_match_the_rate_unasked():
     seen = []
 
@@ -227,6 +230,7 @@ def test_a_size_at_which_the_crc_decides_the_graph_warns(k, n):
     assert (code.to_matrix() != bj.nr_code(k, n, graph=1).to_matrix()).nnz == 0
 
 
+@pytest.mark.slow
 def test_shortening_and_puncturing_keep_the_versions_the_interleaver_and_the_labels():
     def run(code):
         return bj.sweep(code, bj.BP(), 7.0, channel=bj.QAM(256), max_frames=200, max_steps=20)

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import bethejax as bj
@@ -21,6 +22,7 @@ def test_bits_of_high_degree_take_shorter_steps_unless_the_papers_rule_is_asked_
         assert_allclose(found, [plain.bl(size, room=2 - paper_rule) for _ in range(3)], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_two_rules_share_their_counts_only_where_they_are_one():
     decoders = {"ours": bj.BL(inner_steps=1), "paper": bj.BL(inner_steps=1, paper_rule=True)}
     regular = bj.array_code(7, 4, 7)
@@ -56,6 +58,7 @@ def test_a_bit_with_one_long_check_is_overruled_just_below_the_cap():
     assert not bj.decode(bj.BL(), code, llr).bits.any()
 
 
+@pytest.mark.slow
 def test_it_leaves_a_trap_of_5g_in_which_four_wrong_bits_violate_one_check():
     shifts = np.full((42, 52), -1)
     for row, column, choices in table("nr")["2"]:

@@ -146,6 +146,7 @@ def test_layers_and_parameters_in_the_users_order_match_the_transcription():
     assert_allclose(graph.unsort_edges(edge)[:, 0], plain.edge, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_steps_by_hand_equal_unroll_and_checks_come_in_the_users_order():
     graph, decoder = bj.make_graph(CODE, LLR, syndrome=SYNDROME), bj.BP(weights=WEIGHTS)
     assert ((graph.parity < 0) == graph.sort_checks(SYNDROME.T)).all()
@@ -193,6 +194,7 @@ def test_a_wrapper_gets_the_layers_that_the_decoder_within_needs():
     )
 
 
+@pytest.mark.slow
 def test_training_keeps_to_declared_ranges():
     class Bounded(PlainBP):
         scale: float = bj.number(0.1, above=0, most=0.15)

@@ -61,6 +61,7 @@ def with_linen(seed, width=4):
 
 
 @pytest.mark.parametrize("build", [with_equinox, with_nnx, with_linen])
+@pytest.mark.slow
 def test_a_network_is_at_home_in_a_decoder(build):
     start = build(0)
     assert sorted(leaf.size for leaf in jax.tree.leaves(start)) == [1, 4, 4, 4]
@@ -89,6 +90,7 @@ class Scaled(eqx.Module):
         return self.factor * self.rule(fields)
 
 
+@pytest.mark.slow
 def test_a_network_may_be_the_rule_of_bp_under_any_transformation():
     def last(decoder):
         return bj.unroll(decoder, CODE, LLR, 2).fields.bit.sum()

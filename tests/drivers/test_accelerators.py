@@ -21,6 +21,7 @@ from tests.oracles import PlainBP, noisy_llrs
 @pytest.mark.parametrize(
     "decoder", [bj.BP(), bj.CCCP(), bj.OSD(bj.BL())], ids=["bp", "cccp", "bl+osd"]
 )
+@pytest.mark.slow
 def test_decoders_and_the_sweep_kernel_lower_without_callbacks(platform, decoder, monkeypatch):
     source = make_source(bj.GallagerEnsemble(30, 3, 5), bj.awgn, [1.0])
     monkeypatch.setattr(jax, "default_backend", lambda: platform)

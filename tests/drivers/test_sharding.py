@@ -3,7 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_every_driver_works_on_four_devices():
     """The number of devices is fixed when JAX starts, so these tests get a process of their own."""
     tests = Path(__file__).with_name("on_four_devices.py")

@@ -49,6 +49,7 @@ def test_osd_can_improve_on_a_valid_but_heavy_word(decoder):
     assert (result.bits == np.eye(7)).all()
 
 
+@pytest.mark.slow
 def test_forward_derivatives_of_decode_are_those_of_unroll():
     steps = bj.decode(bj.BP(3.0), CODE, LLR[0]).steps
 
@@ -101,6 +102,7 @@ def test_a_slow_decoder_converges_to_within_the_tolerance_and_not_before():
     assert np.isnan(bj.covariance(Relaxed(1e-5), code, llr)).all()
 
 
+@pytest.mark.slow
 def test_a_spin_model_is_passed_whole_and_its_parts_alone_warn():
     model = bj.ising({(0, 1): 2.0, (1, 2): -3.0}, [0.3, 0.0, 0.1])
     posterior, word, log_z, covariance = enumerate_words(
@@ -167,6 +169,7 @@ class Jittery(bj.Decoder):
     [Jittery(jax.random.key(0)), bj.BL(optimizer=optax.noisy_sgd(0.3, key=0))],
     ids=["own", "bl"],
 )
+@pytest.mark.slow
 def test_prng_keys_may_live_in_a_decoder(decoder):
     result, trace = bj.decode(decoder, CODE, LLR, 10), bj.unroll(decoder, CODE, LLR, 10)
     assert_allclose(result.llr, trace.llr[np.arange(4), result.steps - 1], atol=1e-2)
@@ -179,6 +182,7 @@ def test_prng_keys_may_live_in_a_decoder(decoder):
 @pytest.mark.parametrize(
     "optimizer", [optax.polyak_sgd(0.1), optax.lbfgs()], ids=["polyak", "lbfgs"]
 )
+@pytest.mark.slow
 def test_training_serves_optimisers_that_want_the_loss(optimizer):
     start, code = Jittery(jax.random.key(0), 0.1), bj.hamming(3)
     trained, losses = bj.train(start, code, 3.0, steps=2, updates=8, optimizer=optimizer)

@@ -104,6 +104,7 @@ def test_batches_of_changing_size_compile_once(caplog):
     assert (found != truth).sum() < truth.sum() / 3
 
 
+@pytest.mark.slow
 def test_sinters_command_line_collects_with_two_workers():
     circuit = surface()
     circuit.to_file("noisy.stim")

@@ -51,6 +51,7 @@ def test_a_class_from_a_notebook_keeps_its_settings(client):
 
 @settings(max_examples=4)
 @given(rate=st.floats(0.01, 1), scale=st.sampled_from([0.5, 8.0]), seed=st.integers(0, 2**32 - 1))
+@pytest.mark.slow
 def test_counts_from_a_cluster_equal_local_ones(client, rate, scale, seed):
     def channel(key, bits, sigma):
         return scale * bj.awgn(key, bits, sigma)

@@ -175,6 +175,7 @@ def test_a_sweep_widens_a_default_cap_and_warns_of_a_fixed_one_also_when_it_resu
     assert set(pandas.read_csv("run.csv").bethejax_format) == {1, 2}
 
 
+@pytest.mark.slow
 def test_counts_under_a_cap_that_widens_never_mix_with_those_of_a_fixed_one():
     """A fixed cap has the key that the release gave to the default."""
     run = functools.partial(
@@ -250,6 +251,7 @@ CHOICES = {
 @pytest.mark.parametrize("name", CHOICES)
 @settings(max_examples=3)
 @given(seed=st.integers(2, 2**32 - 1), level=st.floats(0, 4), first=st.integers(1, 200))
+@pytest.mark.slow
 def test_one_file_gives_every_setting_its_own_fresh_counts(name, seed, level, first):
     Path("run.csv").unlink(missing_ok=True)
     base = {name: values[0] for name, values in CHOICES.items()} | {"seed": seed, "ebn0_db": level}

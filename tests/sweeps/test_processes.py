@@ -91,6 +91,7 @@ main()
     assert (done.returncode, done.stderr) == (130, b"")
 
 
+@pytest.mark.slow
 def test_two_runs_share_a_file_and_one_has_three_devices():
     with start(60_000) as one, start(60_000, **THREE_DEVICES) as other:
         outputs = [process.communicate(timeout=300) for process in (one, other)]
@@ -99,6 +100,7 @@ def test_two_runs_share_a_file_and_one_has_three_devices():
     assert bj.load_results("run.csv") == run(60_000)
 
 
+@pytest.mark.slow
 def test_every_local_device_gets_work():
     script = """
 import jax, bethejax as bj
@@ -118,6 +120,7 @@ assert used == set(jax.devices()) and len(used) == 3, used
     )
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_counts(monkeypatch):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
     with (

@@ -41,6 +41,7 @@ def test_a_useless_channel_gets_half_the_bits_wrong(code, channel, noise):
 
 
 @pytest.mark.parametrize("code", [CODE, ENSEMBLE], ids=["code", "ensemble"])
+@pytest.mark.slow
 def test_zeros_random_codewords_and_qpsk_agree(code):
     runs = {}, {"random_codewords": True}, {"channel": bj.QAM(4)}
     first, *others = (bj.sweep(code, BP, 3.0, max_frames=6000, **run)[0] for run in runs)
@@ -139,6 +140,7 @@ def test_bad_input_names_the_cause(arguments, cause):
         bj.sweep(**{"code": CODE, "decoders": BP, "ebn0_db": 1.0} | arguments)
 
 
+@pytest.mark.slow
 def test_the_papers_ensemble_gives_the_reference_counts():
     """Frames not correctly decoded, of 4,000, by an independent implementation at 2 dB."""
     reference = {"bp": [1303, 401, 277], "cccp": [3503, 1180, 376], "bl": [3831, 881, 281]}

@@ -31,6 +31,7 @@ def test_the_regular_ensemble_has_its_published_thresholds(channel, bp, best, sh
         assert report.gap_db == pytest.approx(20 * np.log10(shannon / bp), abs=0.005)
 
 
+@pytest.mark.slow
 def test_so_has_every_row_of_the_published_table():
     for row in csv.DictReader(shared_file("thresholds.csv", ".").read_text().splitlines()):
         sides = (dict(word.split(":") for word in row[x].split()) for x in ("bits", "checks"))
@@ -38,6 +39,7 @@ def test_so_has_every_row_of_the_published_table():
         assert abs(bj.threshold(degrees, tolerance=2e-4) - float(row["awgn_sigma"])) < 1e-3
 
 
+@pytest.mark.slow
 def test_protographs_with_punctured_bits_and_coupled_chains():
     assert -20 * np.log10(bj.threshold(AR4JA, tolerance=1e-3)) == pytest.approx(0.628, abs=0.05)
     assert bj.Protograph.from_code(bj.ar4ja_code(1024, "1/2"), 512).base == AR4JA.base
@@ -47,6 +49,7 @@ def test_protographs_with_punctured_bits_and_coupled_chains():
 
 
 @pytest.mark.parametrize("rule", ["sum-product", "min-sum"])
+@pytest.mark.slow
 def test_it_predicts_a_long_codes_error_rate_step_by_step(rule):
     code = bj.gallager(jax.random.key(0), 100_002, 3, 6)
     trace = bj.unroll(bj.BP(rule=rule), code, noisy_llrs((64, 100_002), 0.8), 6)
@@ -79,6 +82,7 @@ def test_on_erasures_value_and_gradient_equal_the_scalar_formula():
 
 
 @pytest.mark.parametrize("kind", ["bp", "map"])
+@pytest.mark.slow
 def test_on_gaussian_noise_the_gradient_matches_finite_differences(kind):
     @jax.value_and_grad
     def along(t):
