@@ -12,9 +12,9 @@ import scipy.special
 import bethejax as bj
 from benchmarks import peers
 from benchmarks.common import frames, published, race, report, run_parts
-from bethejax.drivers.batch import without_layers
-from bethejax.drivers.graphs import form_for
-from bethejax.drivers.tiling import make_plan
+from bethejax.machinery.batch import without_layers
+from bethejax.machinery.hardware import make_plan
+from bethejax.machinery.tiles import form_for
 from bethejax.pytree import replace
 from bethejax.sweeps.engine import Engine, Piece, Stream
 from bethejax.sweeps.source import make_source

@@ -9,7 +9,7 @@ import numpy as np
 
 import bethejax as bj
 from benchmarks.common import frames, peak_megabytes, published, race, report, run_parts
-from bethejax.thresholds import algebras
+from bethejax.thresholds import densities
 
 
 def ensembles() -> dict[str, tuple[bj.Degrees, float]]:
@@ -43,7 +43,7 @@ def accuracy() -> None:
     for name, channel in cases:
         for rule in "sum-product", "min-sum":
             found = []
-            for algebras.LEVELS in 64, 128:
+            for densities.LEVELS in 64, 128:
                 found.append(float(bj.threshold(ensembles()[name][0], channel, rule=rule)))
             report(f"{name}, {channel.__name__}, {rule}", f"{found[0]:.5f}, {found[1]:.5f}")
 

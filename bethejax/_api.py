@@ -7,6 +7,7 @@ from bethejax.autodiff.training import train
 from bethejax.bethe.energy import Energy
 from bethejax.bethe.spins import fisher
 from bethejax.bethe.trees import tree_reweighted
+from bethejax.cap.guard import Decoded
 from bethejax.channels.binary import awgn, bec, bsc, noise_sigma, rayleigh
 from bethejax.channels.linear import ISI, MIMO, LinearGaussian
 from bethejax.channels.qam import QAM
@@ -37,14 +38,11 @@ from bethejax.decoders.integer import IntegerMinSum
 from bethejax.decoders.osd import OSD
 from bethejax.decoders.presets import preset
 from bethejax.decoders.relay import Relay
+from bethejax.drivers.best_tiling import best_tiling
 from bethejax.drivers.decode import decode
-from bethejax.drivers.evaluation import free_energy, lagrangian, reduced_free_energy
+from bethejax.drivers.energies import free_energy, lagrangian, reduced_free_energy
 from bethejax.drivers.exact import Exact, exact
 from bethejax.drivers.fixed_point import FixedPoint, fixed_point
-from bethejax.drivers.graphs import make_graph
-from bethejax.drivers.passes import Decoded
-from bethejax.drivers.tiling import Tiling
-from bethejax.drivers.tuning import best_tiling
 from bethejax.drivers.unroll import Trace, unroll
 from bethejax.errors import CapWarning, FormatError, InputError
 from bethejax.files.code_files import load_code, save_code
@@ -54,6 +52,8 @@ from bethejax.kernels.fields import Decision, Fields
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.layers import Layer
 from bethejax.kernels.odds import Field
+from bethejax.machinery.hardware import Tiling
+from bethejax.machinery.tiles import make_graph
 from bethejax.plots.curves import (
     plot_error_rates,
     plot_free_energy,

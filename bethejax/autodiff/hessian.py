@@ -17,7 +17,7 @@ from bethejax.bethe.energy import Energy, check_energy, check_means
 from bethejax.bethe.spins import fisher, magnetisation
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
-from bethejax.drivers.evaluation import evaluate, problem
+from bethejax.drivers.energies import evaluate, problem
 from bethejax.errors import InputError, whole_number
 from bethejax.kernels import moves
 from bethejax.kernels.fields import Fields

@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 from bethejax.codes.code import Code, bit_positions
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers.batch import make_batch
-from bethejax.drivers.evaluation import evaluate
+from bethejax.drivers.energies import evaluate
 from bethejax.drivers.fixed_point import fixed_point
-from bethejax.drivers.implicit import with_nan_derivatives
+from bethejax.machinery.batch import make_batch
+from bethejax.machinery.implicit_gradients import with_nan_derivatives
 from bethejax.pytree import replace
 
 

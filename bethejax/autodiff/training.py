@@ -22,13 +22,13 @@ from bethejax.decoders.bowman_levin import BL
 from bethejax.decoders.bp import BP
 from bethejax.decoders.contract import Decoder
 from bethejax.decoders.osd import OSD
-from bethejax.drivers import graphs
-from bethejax.drivers.batch import Batch, check_decoder
 from bethejax.drivers.unroll import unroll_batch
 from bethejax.errors import InputError, whole_number
 from bethejax.linear_algebra import unbatched
+from bethejax.machinery import tiles
+from bethejax.machinery.batch import Batch, check_decoder
 from bethejax.pytree import Model, field_names, is_real, replace, with_leaves
-from bethejax.sweeps.fingerprint import trace_decoder
+from bethejax.sweeps.hashes import trace_decoder
 from bethejax.sweeps.source import Source, make_source
 
 # Training takes its frames from numbers that no sweep reaches, so a sweep never tests on them.
@@ -142,7 +142,7 @@ def _refuse_whole_numbers(decoder: Decoder, source: Source, fixed: Sequence[str]
     """Raise if a decoder to be trained, or one within it, keeps no real number between steps."""
 
     def first_state(batch: Batch) -> Any:
-        return decoder.init(graphs.frames_last(graphs.to_rows(batch, graphs.form_for(decoder))))
+        return decoder.init(tiles.frames_last(tiles.to_rows(batch, tiles.form_for(decoder))))
 
     if not any(map(is_real, jax.tree.leaves(jax.eval_shape(first_state, source.shapes(1))))):
         raise InputError(

@@ -28,8 +28,8 @@ commands = typer.Typer()
 @commands.command(
     epilog=examples(
         "decode wimax.alist llrs.npy",
-        "decode memory.stim shots.b8 --out predicted.01",
-        "decode tanner received.csv --sigma 0.7 --out decoded.npz",
+        "decode memory.stim decode_shots.b8 --out predicted.01",
+        "decode tanner decode_llrs.csv --sigma 0.7 --out decoded.npz",
     )
 )
 def decode(
@@ -94,7 +94,7 @@ def decode(
             raise InputError("a Stim model brings its own noise: leave out the options on LLRs")
         out = out or llrs.with_suffix(".predicted.01")
         _check_out(out, (".01", ".b8"), code, llrs)
-        from bethejax.cli import shots
+        from bethejax.cli import decode_shots as shots
 
         rule = specs.parse_decoder(decoder)[1]
         return shots.predict(code, llrs, out, rule, max_steps, all_detectors, appended_observables)
@@ -108,22 +108,22 @@ def decode(
     llrs = Path(source)
     out = out or llrs.with_suffix(".decoded.csv")
     _check_out(out, (".csv", ".npz"), code, llrs)
-    from bethejax.cli import code_specs, received
+    from bethejax.cli import code_specs, decode_llrs
 
     matrix, (_, rule) = code_specs.parse_code(code), specs.parse_decoder(decoder)
     if ebn0 is not None:
         sigma = bj.noise_sigma(ebn0, matrix.rate)
     if esn0 is not None:
         sigma = bj.noise_sigma(esn0)
-    llr = received.read_llrs(
+    llr = decode_llrs.read_llrs(
         llrs, matrix, sigma, crossover, frame_length, dtype, options.get("name")
     )
     llr = -llr if flip_sign else llr
     warnings.filterwarnings("ignore", "llr has no negative value")  # said of the file already
     result = bj.decode(rule, matrix, llr, max_steps)
-    received.write_result(result, out)
+    decode_llrs.write_result(result, out)
     print(f"{int(result.is_codeword.sum())} of {len(llr)} frames reached a codeword. Wrote {out}")
-    if advice := received.sign_advice(rule, matrix, llr, result, max_steps):
+    if advice := decode_llrs.sign_advice(rule, matrix, llr, result, max_steps):
         print(f"note: {advice}", file=sys.stderr)
 
 

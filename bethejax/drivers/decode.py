@@ -12,18 +12,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from bethejax.cap import guard, screening
+from bethejax.cap.guard import Decoded
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import batch as batches
-from bethejax.drivers import doubts, passes
-from bethejax.drivers.batch import Batch
-from bethejax.drivers.passes import Decoded
-from bethejax.drivers.tiling import Tiling, for_decoder, make_plan
-from bethejax.drivers.transformed import transformable
-from bethejax.drivers.vectors import is_staged
 from bethejax.errors import whole_number
 from bethejax.kernels.fields import Fields
+from bethejax.machinery import batch as batches
+from bethejax.machinery.batch import Batch
+from bethejax.machinery.compiling import is_staged
+from bethejax.machinery.hardware import Tiling, for_decoder, make_plan
+from bethejax.machinery.jax_rules import transformable
 from bethejax.pytree import is_key, is_traced
 
 # Threads pay once each has this many edges to decode.
@@ -77,14 +77,14 @@ def decode(
 
     result = _run_in_threads(use_odds, tiling, decoder, batch, max_steps)
     if decoder.needs().adaptive_cap is not True:
-        doubts.warn_of_cap(decoder, result.is_capped, lambda: doubts.enough_cap(batch))
+        screening.warn_of_cap(decoder, result.is_capped, lambda: screening.enough_cap(batch))
     return result
 
 
 def _run_in_threads(
     use_odds: bool | None, tiling: Tiling | None, decoder: Decoder, batch: Batch, max_steps: int
 ) -> Decoded:
-    run = functools.partial(passes.run, use_odds, tiling)
+    run = functools.partial(guard.run, use_odds, tiling)
     num_frames = math.prod(batch.shape)
     if (shares := num_frames * batch.code.num_edges // _EDGES_FOR_A_THREAD) < 2:
         return run(decoder, batch, max_steps)

@@ -15,11 +15,11 @@ from bethejax.codes import gf2
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.codes.layout import Layout
-from bethejax.drivers import batch as batches
-from bethejax.drivers import graphs
-from bethejax.drivers.batch import Batch
 from bethejax.errors import InputError
 from bethejax.kernels.odds import CERTAIN
+from bethejax.machinery import batch as batches
+from bethejax.machinery import tiles
+from bethejax.machinery.batch import Batch
 from bethejax.pytree import Frozen, is_traced
 from bethejax.sharding import vary_like
 
@@ -75,7 +75,7 @@ def exact(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _exact(free_bits: int, is_plain: bool, _: None, batch: Batch) -> Exact:
     shape, batch = batch.shape, batch.flat()
-    graph = graphs.to_rows(batch)
+    graph = tiles.to_rows(batch)
     code = batch.code
     parity = graph.parity
     if parity is None:
@@ -104,8 +104,8 @@ def _exact(free_bits: int, is_plain: bool, _: None, batch: Batch) -> Exact:
         result = lax.map(of_row, rows, batch_size=max(_VALUES_AT_ONCE // values, 1))
     is_infinite = jnp.isinf(batch.llr).any(-1) & (result.log_partition > CERTAIN / 2)
     result = Exact(
-        graphs.unsort(result.llr, code.layout.bit_order),
-        graphs.unsort(result.codeword, code.layout.bit_order),
+        tiles.unsort(result.llr, code.layout.bit_order),
+        tiles.unsort(result.codeword, code.layout.bit_order),
         jnp.where(is_infinite, jnp.inf, result.log_partition),
     )
     return batches.unflatten(batches.blank_invalid(result, batch.is_valid()), shape)

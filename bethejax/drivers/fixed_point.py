@@ -11,18 +11,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from bethejax.cap import screening
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import batch as batches
-from bethejax.drivers import doubts, graphs, implicit, states
-from bethejax.drivers.batch import Batch
-from bethejax.drivers.settling import settle
-from bethejax.drivers.tiling import Tiling, make_plan
 from bethejax.errors import InputError, whole_number
 from bethejax.kernels.fields import Fields
 from bethejax.kernels.graph import Graph
 from bethejax.linear_algebra import unbatched
+from bethejax.machinery import batch as batches
+from bethejax.machinery import implicit_gradients, states, tiles
+from bethejax.machinery.batch import Batch
+from bethejax.machinery.convergence import settle
+from bethejax.machinery.hardware import Tiling, make_plan
 from bethejax.pytree import Frozen, is_traced, replace
 
 
@@ -81,7 +82,7 @@ def fixed_point(
         raise InputError(f"tolerance must be positive, not {tolerance!r}")
     limit = whole_number("max_steps", max_steps)
     point, enough = batches.spread(_fixed_point, (limit, tiling), (decoder, tolerance), batch)
-    doubts.warn_of_cap(decoder, point.is_capped, lambda: enough)
+    screening.warn_of_cap(decoder, point.is_capped, lambda: enough)
     return point
 
 
@@ -97,19 +98,17 @@ def _fixed_point(
     def one_tile(graph: Graph) -> tuple[FixedPoint, Array]:
         end = settle(*lax.stop_gradient((decoder, graph, tolerance)), max_steps)
         graph = replace(graph, least_cap=end.least_cap)
-        state = implicit.as_solution(
+        state = implicit_gradients.as_solution(
             max_steps, decoder, graph, end.state, end.converged, end.steps, tolerance
         )
         fields = states.plain_fields(decoder, graph, state)
         return FixedPoint(fields.bit, fields, end.converged, end.steps, end.is_capped), end.enough
 
     lanes = make_plan(tiling, batch.code.num_edges).lanes
-    point, enough = graphs.map_tiles(
-        one_tile, lanes, graphs.to_rows(batch, graphs.form_for(decoder))
-    )
+    point, enough = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, tiles.form_for(decoder)))
     converged = point.converged & batch.is_valid()
-    fields = implicit.with_nan_derivatives(
-        converged, graphs.unsort_fields(point.fields, batch.code)
+    fields = implicit_gradients.with_nan_derivatives(
+        converged, tiles.unsort_fields(point.fields, batch.code)
     )
     point = replace(point, llr=2 * fields.bit, fields=fields, converged=converged)
     return batches.unflatten((batches.blank_invalid(point, batch.is_valid()), enough), shape)

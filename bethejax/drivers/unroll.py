@@ -14,18 +14,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bethejax.bethe.energy import residual
+from bethejax.cap import screening, signs
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import batch as batches
-from bethejax.drivers import caps, doubts, graphs, states
-from bethejax.drivers.batch import Batch, cap_of
-from bethejax.drivers.tiling import Tiling, for_decoder, make_plan
 from bethejax.errors import whole_number
 from bethejax.kernels.fields import Fields
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import clip, is_negative
 from bethejax.linear_algebra import unbatched
+from bethejax.machinery import batch as batches
+from bethejax.machinery import states, tiles
+from bethejax.machinery.batch import Batch, cap_of
+from bethejax.machinery.hardware import Tiling, for_decoder, make_plan
 from bethejax.pytree import Frozen, is_traced, moving_leaves, replace, with_leaves
 
 # Up to this many steps, reverse mode keeps the state of each. Beyond, about twice the square root.
@@ -100,7 +101,7 @@ def unroll(
     options = options._replace(tiling=for_decoder(tiling, decoder))
     use_odds = bool(batches.odds_suffice(decoder, batch.code, batch.llr.dtype, batch.is_soft))
     trace = batches.spread(_unroll_here, (options, use_odds), decoder, batch)
-    doubts.warn_of_cap(decoder, trace.is_capped, lambda: doubts.enough_cap(batch))
+    screening.warn_of_cap(decoder, trace.is_capped, lambda: screening.enough_cap(batch))
     return trace
 
 
@@ -115,7 +116,7 @@ def _unroll_here(options: _Options, use_odds: bool, decoder: Decoder, batch: Bat
     if cap is None or 0 in batch.shape:
         return _unroll(decoder, batch, None, use_odds, options)[0]
 
-    look = doubts.first_look(batch, cap.max_llr)
+    look = screening.first_look(batch, cap.max_llr)
     is_wide = look.is_beyond & cap.adaptive_cap
     is_spoilt = (is_wide | look.is_faint) & use_odds
     # Reverse mode would pay for both branches of a choice of arithmetic, so traced frames get none.
@@ -124,9 +125,9 @@ def _unroll_here(options: _Options, use_odds: bool, decoder: Decoder, batch: Bat
     is_wide = None if use_odds or cap.adaptive_cap is False else is_wide
     trace, ending = _unroll(decoder, batch, is_wide, use_odds, options)
 
-    is_stuck = doubts.on_host(ending.is_stuck)
+    is_stuck = screening.on_host(ending.is_stuck)
     is_stuck = is_stuck if is_wide is None else is_stuck & ~is_wide
-    is_suspect = doubts.suspects(batch, cap.max_llr, look, is_stuck)
+    is_suspect = screening.suspects(batch, cap.max_llr, look, is_stuck)
     if is_traced((trace, is_suspect)):
         return replace(trace, is_capped=jnp.asarray(is_spoilt | is_suspect).reshape(batch.shape))
     if is_suspect.any():
@@ -149,12 +150,12 @@ def _unroll_again(
     cap = cap_of(decoder := batches.cast(decoder, batch.llr.dtype))
     wide, end = _unroll(decoder, batch, is_suspect, False, options)
     bits = (
-        graphs.sort(trace.llr[:, -1], batch.code.layout.bit_order).T < 0 for trace in (first, wide)
+        tiles.sort(trace.llr[:, -1], batch.code.layout.bit_order).T < 0 for trace in (first, wide)
     )
     runs = zip(bits, (ending.is_codeword, end.is_codeword), strict=True)
-    graph = graphs.frames_last(graphs.to_rows(batch))
-    is_better = is_suspect & caps.is_improved(decoder, graph, *runs)
-    chosen = doubts.choose(first, wide, is_better, is_better & cap.adaptive_cap)
+    graph = tiles.frames_last(tiles.to_rows(batch))
+    is_better = is_suspect & signs.is_improved(decoder, graph, *runs)
+    chosen = screening.choose(first, wide, is_better, is_better & cap.adaptive_cap)
     return batches.unflatten(chosen, shape)
 
 
@@ -163,15 +164,15 @@ def _unroll_again(
 def _unroll(
     decoder: Decoder, batch: Batch, is_wide: Array | None, use_odds: bool, options: _Options
 ) -> tuple[Trace, _Ending]:
-    form = graphs.form_for(decoder, use_odds)
+    form = tiles.form_for(decoder, use_odds)
 
     def rows(batch: Batch) -> Graph:
-        return graphs.to_rows(batch, form)
+        return tiles.to_rows(batch, form)
 
     def smooth_rows(batch: Batch) -> Graph:
         # The derivative of a bit's odds can overflow, so under autodiff bits keep plain fields.
         # A layered schedule works on the bits all the time, and so does without odds.
-        return replace(graphs.to_rows(batch, form._replace(odds=not form.layers)), theta_odds=None)
+        return replace(tiles.to_rows(batch, form._replace(odds=not form.layers)), theta_odds=None)
 
     run: Any = functools.partial(_unroll_flat, rows, options)
     if use_odds:
@@ -203,7 +204,7 @@ def _unroll_flat(
     steps, diagnostics, last_only, tiling = options
     cap, rows = cap_of(decoder), make_rows(batch)
     if is_wide is not None:
-        wide_cap = caps.wide_cap(graphs.frames_last(lax.stop_gradient(rows)))
+        wide_cap = signs.wide_cap(tiles.frames_last(lax.stop_gradient(rows)))
         rows = replace(rows, least_cap=jnp.where(is_wide, wide_cap, 0))
 
     def one_tile(graph: Graph) -> tuple[Trace, Array, Array]:
@@ -239,11 +240,11 @@ def _unroll_flat(
         return trace, is_codeword, ~is_done
 
     lanes = make_plan(tiling, batch.code.num_edges).lanes
-    trace, *verdicts = graphs.map_tiles(one_tile, lanes, rows)
+    trace, *verdicts = tiles.map_tiles(one_tile, lanes, rows)
     trace = replace(
         trace,
-        llr=graphs.unsort(trace.llr, batch.code.layout.bit_order),
-        fields=graphs.unsort_fields(trace.fields, batch.code),
+        llr=tiles.unsort(trace.llr, batch.code.layout.bit_order),
+        fields=tiles.unsort_fields(trace.fields, batch.code),
     )
     return batches.blank_invalid(trace, batch.is_valid()), _Ending(*verdicts)
 

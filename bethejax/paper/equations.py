@@ -16,7 +16,7 @@ from bethejax.autodiff.check import GradientCheck, check_gradient
 from bethejax.bethe.energy import Energy
 from bethejax.codes.code import Code
 from bethejax.decoders.descent import scale_by_fisher
-from bethejax.drivers.evaluation import free_energy, lagrangian
+from bethejax.drivers.energies import free_energy, lagrangian
 from bethejax.kernels.fields import Fields
 
 

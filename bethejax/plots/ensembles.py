@@ -16,7 +16,7 @@ from bethejax.errors import InputError
 from bethejax.plots.curves import AXIS_LABELS
 from bethejax.plots.style import add_legend, axes_for, curve_style
 from bethejax.thresholds import nodes
-from bethejax.thresholds.algebras import algebra_for, dot
+from bethejax.thresholds.densities import algebra_for, dot
 from bethejax.thresholds.evolution import density_evolution
 from bethejax.thresholds.report import Thresholds, threshold_report
 

@@ -15,8 +15,8 @@ from bethejax.codes.code import Code, binary_matrix, from_edges
 from bethejax.decoders.contract import Decoder
 from bethejax.decoders.osd import OSD
 from bethejax.drivers.decode import decode
-from bethejax.drivers.tiling import Tiling
 from bethejax.errors import InputError, whole_number
+from bethejax.machinery.hardware import Tiling
 from bethejax.pytree import Frozen, static
 from bethejax.quantum import bases, css, faults
 

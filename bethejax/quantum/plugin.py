@@ -7,7 +7,7 @@ import numpy as np
 import sinter
 
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers.tiling import Tiling
+from bethejax.machinery.hardware import Tiling
 from bethejax.quantum.models import ErrorModel
 
 # sinter's batches grow up to this size. Each is filled up to it, so that one program serves all.

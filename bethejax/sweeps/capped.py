@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bethejax.drivers import caps, doubts
-from bethejax.drivers.batch import cap_of
+from bethejax.cap import screening, signs
 from bethejax.errors import CapWarning, warn
+from bethejax.machinery.batch import cap_of
 from bethejax.results.points import Point
 from bethejax.results.tally import CAPPED
 from bethejax.sweeps.engine import Engine, draw
@@ -29,7 +29,7 @@ def warn_of_capped_points(points: list[Point], jobs: list[Job], engines: list[En
         f"max_llr={float(cap.max_llr):g} is too small for {len(shaped)} of {len(points)} "
         f"points: see their `capped_errors`. {point.decoder} at {job.setting.level:g} has "
         f"{point.capped_errors} of {point.block_errors} errors with a wrong LLR beyond it. "
-        f"{caps.advice(enough)}",
+        f"{signs.advice(enough)}",
         CapWarning,
     )
 
@@ -41,4 +41,4 @@ def _enough_cap(job: Job, engine: Engine) -> float:
     numbers = np.array([engine.seed, high[0], 0], np.uint32)
     rows = np.resize(low[high == high[0]], _SAMPLE).astype(np.uint32)
     batch, _ = draw(engine.source, np.float32(job.noise), numbers, rows)
-    return float(doubts.enough_cap(batch).max())
+    return float(screening.enough_cap(batch).max())

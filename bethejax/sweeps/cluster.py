@@ -12,7 +12,7 @@ import jax
 
 import bethejax
 from bethejax.errors import InputError
-from bethejax.sweeps import fingerprint
+from bethejax.sweeps import hashes
 from bethejax.sweeps.engine import Engine, Piece, Stream
 from bethejax.sweeps.jobs import Schedule
 from bethejax.sweeps.source import trace_channel
@@ -87,7 +87,7 @@ def run_on_cluster(
 
 def _contents(engine: Engine) -> tuple[Any, str]:
     """What went into the key: the channel's program, and the decoder's with its numbers."""
-    own = fingerprint.decoder_hash(engine.decoder, engine.source.code, engine.program, "any")
+    own = hashes.decoder_hash(engine.decoder, engine.source.code, engine.program, "any")
     return engine.source.channel.program, own
 
 
@@ -117,8 +117,8 @@ def _checked(data: bytes, is_x64: bool) -> Engine:
     except (ImportError, AttributeError) as error:
         raise InputError(f"a worker cannot load your decoder or channel: {error}") from error
     channel = trace_channel(engine.source.channel.function, engine.source.code)
-    program = fingerprint.trace_decoder(engine.decoder, engine.source, engine.plan.lanes)
-    own = fingerprint.decoder_hash(engine.decoder, engine.source.code, program, "any")
+    program = hashes.trace_decoder(engine.decoder, engine.source, engine.plan.lanes)
+    own = hashes.decoder_hash(engine.decoder, engine.source.code, program, "any")
     if (channel, own) != hashed:
         raise InputError(
             "on a worker your decoder or channel is not the program that was hashed here. Does it "

@@ -10,19 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bethejax.cap import screening
+from bethejax.cap.in_sweeps import Watch
 from bethejax.channels.binary import awgn
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import doubts, graphs
-from bethejax.drivers.batch import Batch, cast
-from bethejax.drivers.lanes import Outcome, Pool, Progress, Queue, advance, empty_pool
-from bethejax.drivers.tiling import Plan
-from bethejax.drivers.vectors import widened
 from bethejax.errors import InputError
 from bethejax.linear_algebra import unbatched
-from bethejax.sweeps.programs import Program
+from bethejax.machinery import tiles
+from bethejax.machinery.batch import Batch, cast
+from bethejax.machinery.compiling import widened
+from bethejax.machinery.hardware import Plan
+from bethejax.machinery.lanes import Outcome, Pool, Progress, Queue, advance, empty_pool
 from bethejax.sweeps.scores import score
 from bethejax.sweeps.source import Source
-from bethejax.sweeps.watched import Watch
+from bethejax.sweeps.tracing import Program
 
 # A call to the device cannot be interrupted, so each aims to last about this long.
 _SECONDS_PER_CALL = 0.25
@@ -33,7 +34,7 @@ class Engine(NamedTuple):
 
     source: Source
     decoder: Decoder
-    form: graphs.Form
+    form: tiles.Form
     plan: Plan
     max_steps: int
     seed: int
@@ -58,7 +59,7 @@ class Done(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def draw_queue(
-    form: graphs.Form, chunk: int, source: Source, noise: Array, numbers: Array
+    form: tiles.Form, chunk: int, source: Source, noise: Array, numbers: Array
 ) -> tuple[Queue, Array]:
     """A piece's frames, and whether they are free of NaN. `numbers` is from `_numbers`."""
     batch, sent = draw(source, noise, numbers, jnp.arange(chunk, dtype=jnp.uint32))
@@ -75,14 +76,14 @@ def draw(source: Source, noise: Array, numbers: Array, rows: Array) -> tuple[Bat
 
 @functools.partial(jax.jit, static_argnums=0)
 def _line_up(
-    form: graphs.Form, batch: Batch, sent: Array | None, numbers: Array
+    form: tiles.Form, batch: Batch, sent: Array | None, numbers: Array
 ) -> tuple[Queue, Array]:
     size, serial = numbers[3:].astype(jnp.int32)
     rows = jnp.arange(len(batch.llr), dtype=jnp.int32)
     tickets = jnp.stack([jnp.full_like(rows, serial), rows], 1)
     if sent is not None:
-        sent = graphs.sort(sent, batch.code.layout.bit_order) == 1
-    return Queue(graphs.to_rows(batch, form), (tickets, sent), size), batch.is_valid().all()
+        sent = tiles.sort(sent, batch.code.layout.bit_order) == 1
+    return Queue(tiles.to_rows(batch, form), (tickets, sent), size), batch.is_valid().all()
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -139,7 +140,7 @@ class Stream:
             batch, sent = draw(*inputs, np.arange(plan.chunk, dtype=np.uint32))
             queue, is_valid = _line_up(form, batch, sent, inputs[2])
             watch = Watch(decoder, form.odds, batch, sent, piece.frames)
-            order, size = doubts.wanted_first(watch.is_open & ~watch.is_skipped)
+            order, size = screening.wanted_first(watch.is_open & ~watch.is_skipped)
             queue = jax.device_put(queue._replace(order=order, size=size), self.device)
         else:
             queue, is_valid = draw_queue(form, plan.chunk, *inputs)

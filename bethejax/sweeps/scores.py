@@ -6,12 +6,13 @@ from jax import Array, lax
 
 from bethejax.bethe import potentials
 from bethejax.bethe.energy import Energy
+from bethejax.cap import signs
 from bethejax.channels.linear import LinearGaussian
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import caps, graphs
-from bethejax.drivers.batch import cap_of
-from bethejax.drivers.lanes import Outcome
 from bethejax.kernels.odds import CERTAIN
+from bethejax.machinery import tiles
+from bethejax.machinery.batch import cap_of
+from bethejax.machinery.lanes import Outcome
 from bethejax.results.tally import CAPPED, LIKELIER, NO_CODEWORD, WRONG_CODEWORD
 from bethejax.sweeps.source import Source
 
@@ -20,7 +21,7 @@ def score(decoder: Decoder, source: Source, outcome: Outcome, sent: Array | None
     """Bit errors, verdict and steps of each frame."""
     counted = source.counted
     if counted is not None:
-        counted = graphs.sort(counted, source.code.layout.bit_order)
+        counted = tiles.sort(counted, source.code.layout.bit_order)
     is_wrong = outcome.bits if sent is None else outcome.bits ^ sent
     errors = (is_wrong if counted is None else is_wrong & counted[None]).sum(1, dtype=jnp.int32)
 
@@ -37,8 +38,8 @@ def score(decoder: Decoder, source: Source, outcome: Outcome, sent: Array | None
         if (cap := cap_of(decoder)) is not None:
             # A wrong LLR beyond the cap was left standing, and the channel is not just noisy.
             is_flat = (2 * jnp.abs(outcome.theta) >= cap.max_llr).mean(1) > 0.9
-            reach = cap.max_llr - caps.shortfall(source.code.layout)
-            least = jnp.where(is_flat, cap.max_llr, jnp.maximum(reach, caps.ORDINARY_LLR))
+            reach = cap.max_llr - signs.shortfall(source.code.layout)
+            least = jnp.where(is_flat, cap.max_llr, jnp.maximum(reach, signs.ORDINARY_LLR))
             is_capped = (
                 (2 * gains.max(1) >= least) & (2 * gains.max(1) < CERTAIN) & (verdict != LIKELIER)
             )
@@ -60,6 +61,6 @@ def _potentials(energy: Energy, source: Source, outcome: Outcome, sent: Array) -
     """U of the decoded words, and of those sent."""
     potential, order = jax.vmap(potentials.of_one_frame(energy)), source.code.layout.bit_order
     return [
-        potential(1 - 2 * graphs.unsort(bits, order).astype(jnp.float32), outcome.data)
+        potential(1 - 2 * tiles.unsort(bits, order).astype(jnp.float32), outcome.data)
         for bits in (outcome.bits, sent)
     ]

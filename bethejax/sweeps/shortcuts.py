@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 from bethejax.bethe.energy import Energy
+from bethejax.cap import signs
 from bethejax.channels.binary import awgn, bec, bsc
 from bethejax.channels.identity import is_gaussian
 from bethejax.channels.linear import LinearGaussian
@@ -17,7 +18,6 @@ from bethejax.decoders.cccp import CCCP
 from bethejax.decoders.integer import IntegerMinSum
 from bethejax.decoders.osd import OSD
 from bethejax.decoders.relay import Relay
-from bethejax.drivers import caps
 
 # A normal draw in float32 ends at this many sigma.
 _FARTHEST_DRAW = 5.42
@@ -58,7 +58,7 @@ def may_outgrow(channel: Any, code: Code, noise: float, cap: float) -> bool:
     """Whether a frame from this channel could need more than `cap`."""
     if code.num_sent > code.num_bits - len(code.punctured):
         return channel is not bec  # the LLRs of repeated bits add up
-    reach = cap - caps.shortfall(code.layout)
+    reach = cap - signs.shortfall(code.layout)
     if channel is awgn:
         return 2 * (_FARTHEST_DRAW - 1 / noise) / noise >= reach
     if is_gaussian(channel) and not isinstance(channel, LinearGaussian):

@@ -16,11 +16,11 @@ from bethejax.codes.code import Code
 from bethejax.codes.constructions.gallager import GallagerEnsemble, draw_code
 from bethejax.codes.encoder import Encoder, random_codeword
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers.batch import Batch, check_data
 from bethejax.errors import InputError
+from bethejax.machinery.batch import Batch, check_data
 from bethejax.pytree import Frozen, replace, static
-from bethejax.sweeps import programs, shortcuts
-from bethejax.sweeps.programs import Program, Stamped
+from bethejax.sweeps import shortcuts, tracing
+from bethejax.sweeps.tracing import Program, Stamped
 
 # Beyond this sigma, float32 odds start to round LLRs to a tie.
 _LARGEST_TIE_FREE_SIGMA = 100.0
@@ -108,7 +108,7 @@ def trace_channel(channel: Channel, code: Code) -> Program | None:
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 2)
     bits = np.zeros((2, code.num_sent), np.int32)
     send = functools.partial(binary.send, channel)
-    return programs.trace("the channel", send, keys, bits, np.float32(1))
+    return tracing.trace("the channel", send, keys, bits, np.float32(1))
 
 
 def channel_name(channel: Channel) -> str:

@@ -18,18 +18,18 @@ from bethejax.channels.levels import noise_levels
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.gallager import GallagerEnsemble
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import batch as batches
-from bethejax.drivers.batch import cap_of
-from bethejax.drivers.graphs import form_for
-from bethejax.drivers.tiling import Tiling, for_decoder, make_plan
 from bethejax.errors import InputError, whole_number
 from bethejax.files.disk import PathLike
 from bethejax.interrupts import held
+from bethejax.machinery import batch as batches
+from bethejax.machinery.batch import cap_of
+from bethejax.machinery.hardware import Tiling, for_decoder, make_plan
+from bethejax.machinery.tiles import form_for
 from bethejax.pytree import is_real, is_traced, replace
 from bethejax.results.keys import digest
 from bethejax.results.points import WIDENS, Results, Setting
 from bethejax.results.store import Store
-from bethejax.sweeps import cluster, fingerprint, shortcuts, workers
+from bethejax.sweeps import cluster, hashes, shortcuts, workers
 from bethejax.sweeps.capped import warn_of_capped_points
 from bethejax.sweeps.engine import Engine
 from bethejax.sweeps.jobs import Budget, Job, Schedule
@@ -113,12 +113,12 @@ def sweep(
     tiling = dataclasses.replace(tiling or Tiling(), chunk=plan.chunk)
     engines = [_engine(source, decoder, tiling, max_steps, seed) for decoder in labelled.values()]
     _check_name(program_name, store, engines)
-    source_hash = fingerprint.source_hash(source, program_name)
+    source_hash = hashes.source_hash(source, program_name)
 
     jobs = []
     for index, (label, decoder) in enumerate(labelled.items()):
         program = engines[index].program
-        own_hash = fingerprint.decoder_hash(decoder, source.code, program, program_name)
+        own_hash = hashes.decoder_hash(decoder, source.code, program, program_name)
         family = digest(source_hash, own_hash, max_steps)
         about = (
             _describe(source),
@@ -152,7 +152,7 @@ def _engine(source: Source, decoder: Decoder, tiling: Tiling, max_steps: int, se
     plan = make_plan(for_decoder(tiling, decoder), source.code.num_edges)
     form = form_for(decoder, bool(batches.odds_suffice(decoder, source.code, np.float32)))
     numbers = jax.tree.map(lambda x: np.array(x, np.float32) if is_real(x) else x, decoder)
-    program = fingerprint.trace_decoder(numbers, source, plan.lanes)
+    program = hashes.trace_decoder(numbers, source, plan.lanes)
     if program is not None:
         source = replace(source, stamp=program.name(None))
     return Engine(source, numbers, form, plan, max_steps, seed, program)

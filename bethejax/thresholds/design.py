@@ -15,7 +15,7 @@ from bethejax.channels.binary import awgn
 from bethejax.codes.constructions.degrees import Degrees, nodes_per_edge
 from bethejax.errors import InputError, whole_number
 from bethejax.thresholds import fixed_entropy
-from bethejax.thresholds.algebras import algebra_for, dot
+from bethejax.thresholds.densities import algebra_for, dot
 from bethejax.thresholds.search import shannon_limit
 
 _SAMPLES, _STEPS = 40, 8

@@ -17,7 +17,7 @@ from bethejax.codes.constructions.protographs import Protograph
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import Frozen, is_traced
 from bethejax.thresholds import nodes
-from bethejax.thresholds.algebras import Algebra, algebra_for, dot
+from bethejax.thresholds.densities import Algebra, algebra_for, dot
 from bethejax.thresholds.nodes import Ensemble
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from bethejax.codes.constructions.degrees import Degrees
 from bethejax.thresholds import nodes
-from bethejax.thresholds.algebras import Algebra, dot
+from bethejax.thresholds.densities import Algebra, dot
 
 State = tuple[Array, Array]  # the messages to the checks, and the noise
 

@@ -11,7 +11,7 @@ from bethejax.codes.code import Code
 from bethejax.codes.constructions.degrees import Degrees, nodes_per_edge
 from bethejax.codes.constructions.protographs import Protograph
 from bethejax.errors import InputError
-from bethejax.thresholds.algebras import Algebra, dot
+from bethejax.thresholds.densities import Algebra, dot
 
 Ensemble: TypeAlias = Degrees | Protograph
 

@@ -13,7 +13,7 @@ from bethejax.channels.binary import awgn
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.degrees import Degrees
 from bethejax.codes.constructions.protographs import Protograph
-from bethejax.thresholds.algebras import algebra_for
+from bethejax.thresholds.densities import algebra_for
 from bethejax.thresholds.nodes import as_ensemble
 from bethejax.thresholds.search import shannon_limit, threshold
 

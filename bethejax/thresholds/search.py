@@ -19,7 +19,7 @@ from bethejax.codes.constructions.protographs import Protograph
 from bethejax.errors import InputError
 from bethejax.pytree import is_traced
 from bethejax.thresholds import evolution, fixed_entropy, nodes
-from bethejax.thresholds.algebras import Algebra, MinSum, algebra_for, dot
+from bethejax.thresholds.densities import Algebra, MinSum, algebra_for, dot
 from bethejax.thresholds.nodes import Ensemble
 
 # Decoding has succeeded below this error rate, and has stalled if a block of steps gains so little.

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bethejax as bj
-from bethejax.codes.standards.blocks import table
+from bethejax.codes.standards.building import table
 from tests.oracles import TIED_TREE, Transcription, dense, enumerate_words, matrix_of, noisy_llrs
 
 UNEVEN = bj.peg(jax.random.key(0), 40, 20, {2: 0.5, 3: 0.3, 9: 0.2})

@@ -8,10 +8,10 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import bethejax as bj
-from bethejax.drivers import tuning
-from bethejax.drivers.graphs import form_for
-from bethejax.drivers.lanes import empty_pool
-from bethejax.drivers.tiling import make_plan
+from bethejax.drivers import best_tiling
+from bethejax.machinery.hardware import make_plan
+from bethejax.machinery.lanes import empty_pool
+from bethejax.machinery.tiles import form_for
 from bethejax.sweeps import engine
 from bethejax.sweeps.source import make_source
 from tests.oracles import PlainBP, noisy_llrs
@@ -86,6 +86,6 @@ def test_the_best_tiling_is_the_one_that_the_clock_favours(monkeypatch):
         clock[0] += abs(tiling.lanes - 64) + 1
 
     assert bj.best_tiling(bj.BP(), code, llr[:4], candidates=[bj.Tiling(2)]) == bj.Tiling(2)
-    monkeypatch.setattr(tuning, "decode", slow_unless_wide)
-    monkeypatch.setattr(tuning, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(best_tiling, "decode", slow_unless_wide)
+    monkeypatch.setattr(best_tiling, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
     assert bj.best_tiling(bj.BP(), code, llr) == bj.Tiling(64)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bethejax as bj
 from bethejax.drivers import exact
-from bethejax.drivers.batch import make_batch
+from bethejax.machinery.batch import make_batch
 from tests.oracles import LOOPY, TREE, Relaxed, enumerate_words, noisy_llrs
 
 CODE = bj.Code.from_matrix(LOOPY)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bethejax.codes.code import Code
-from bethejax.codes.standards.blocks import choose, circulants, modulo_two, standard_code, table
+from bethejax.codes.standards.building import choose, circulants, modulo_two, standard_code, table
 
 WIFI_LENGTHS, WIFI_RATES = (648, 1296, 1944), ("1/2", "2/3", "3/4", "5/6")
 WIMAX_LENGTHS, WIMAX_RATES = range(576, 2305, 96), ("1/2", "2/3A", "2/3B", "3/4A", "3/4B", "5/6")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bethejax.codes.code import MAX_NODES, Code, sent_as
 from bethejax.codes.sending import Sending
-from bethejax.codes.standards.blocks import choose, circulants, modulo_two, standard_code, table
+from bethejax.codes.standards.building import choose, circulants, modulo_two, standard_code, table
 from bethejax.errors import InputError, warn, whole_number
 
 # Each lifting size, with the set of shifts that it takes.

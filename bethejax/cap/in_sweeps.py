@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bethejax.cap import guard, screening
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import doubts, graphs, passes
-from bethejax.drivers.batch import Batch, cap_of
-from bethejax.drivers.lanes import Outcome
-from bethejax.drivers.tiling import Plan, Tiling
+from bethejax.machinery import tiles
+from bethejax.machinery.batch import Batch, cap_of
+from bethejax.machinery.hardware import Plan, Tiling
+from bethejax.machinery.lanes import Outcome
 from bethejax.pytree import replace
 from bethejax.sweeps.scores import score
 from bethejax.sweeps.source import Source
@@ -27,7 +28,7 @@ class Watch:
         cap = cap_of(decoder)
         self.decoder, self.use_odds, self.batch, self.sent = decoder, use_odds, batch, sent
         self.cap, self.is_adaptive = np.asarray(cap.max_llr), bool(cap.adaptive_cap)
-        self.look = doubts.first_look(batch, self.cap)
+        self.look = screening.first_look(batch, self.cap)
         self.is_open = np.arange(len(batch.llr)) < frames
         self.is_skipped = (self.look.is_faint & use_odds) | (self.look.is_beyond & self.is_adaptive)
 
@@ -36,7 +37,7 @@ class Watch:
         steps = scores[: len(self.is_open), 2]
         is_new = self.is_open & (steps > 0)
         is_stuck = is_new & (steps >= max_steps) & self.is_adaptive
-        is_due = doubts.suspects(self.batch, self.cap, self.look, is_stuck)
+        is_due = screening.suspects(self.batch, self.cap, self.look, is_stuck)
         rows = np.flatnonzero(is_due | (self.is_open & self.is_skipped))
         self.is_open &= ~is_new & ~self.is_skipped
 
@@ -44,7 +45,7 @@ class Watch:
         for first in range(0, len(rows), size):
             own = rows[first : first + size]
             batch, sent = _take(self.batch, self.sent, np.resize(own, size), len(own))
-            result = passes.run(
+            result = guard.run(
                 self.use_odds,
                 Tiling(plan.lanes, plan.swap, burst=plan.burst),
                 self.decoder,
@@ -65,11 +66,11 @@ def _take(batch: Batch, sent: Array | None, rows: Array, count: int) -> tuple[Ba
 
 @jax.jit
 def _score(
-    decoder: Decoder, source: Source, batch: Batch, sent: Array | None, result: passes.Decoded
+    decoder: Decoder, source: Source, batch: Batch, sent: Array | None, result: guard.Decoded
 ) -> Array:
     rows = result.bits == 1, batch.llr / 2, None if sent is None else sent == 1
     bits, theta, sent = jax.tree.map(
-        lambda row: graphs.sort(row, source.code.layout.bit_order), rows
+        lambda row: tiles.sort(row, source.code.layout.bit_order), rows
     )
     outcome = Outcome(bits, result.llr, result.is_codeword, theta, batch.data, result.steps, None)
     return score(decoder, source, outcome, sent)

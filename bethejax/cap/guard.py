@@ -12,18 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bethejax.cap import screening, signs
+from bethejax.cap.screening import wanted_first
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import batch as batches
-from bethejax.drivers import caps, doubts, graphs
-from bethejax.drivers.batch import Batch, cap_of
-from bethejax.drivers.doubts import wanted_first
-from bethejax.drivers.lanes import Outcome, Queue, advance, empty_pool, read
-from bethejax.drivers.tiling import Tiling, make_plan
-from bethejax.drivers.vectors import widened
-from bethejax.drivers.warm_starts import with_cold_retry
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import ODDS_LIMIT
 from bethejax.linear_algebra import unbatched
+from bethejax.machinery import batch as batches
+from bethejax.machinery import tiles
+from bethejax.machinery.batch import Batch, cap_of
+from bethejax.machinery.compiling import widened
+from bethejax.machinery.hardware import Tiling, make_plan
+from bethejax.machinery.lanes import Outcome, Queue, advance, empty_pool, read
+from bethejax.machinery.warm_starts import with_cold_retry
 from bethejax.pytree import Frozen, is_traced, replace
 
 
@@ -63,22 +64,22 @@ def _both_passes(
     use_odds: bool | None, tiling: Tiling | None, decoder: Decoder, max_steps: Any, batch: Batch
 ) -> Decoded:
     cap = cap_of(decoder)
-    is_long = batch.llr.size > doubts.SMALL and not is_traced((decoder, max_steps, batch))
+    is_long = batch.llr.size > screening.SMALL and not is_traced((decoder, max_steps, batch))
     first_pass = widened(_first_pass, (0, 1)) if is_long else _first_pass
     if cap is None or 0 in batch.shape:
         return first_pass(use_odds, tiling, decoder, batch, max_steps, None)[0]
-    if batch.llr.size > doubts.SMALL:
+    if batch.llr.size > screening.SMALL:
         batch = replace(batch, llr=jax.device_put(batch.llr))  # once, for both programs
-    look = doubts.first_look(batch, cap.max_llr)
+    look = screening.first_look(batch, cap.max_llr)
     is_faint = look.is_faint & (use_odds is not False)
     is_skipped = is_faint | (look.is_beyond & cap.adaptive_cap)
     is_wanted = ~is_skipped if is_traced(is_skipped) or np.count_nonzero(is_skipped) else None
     result, is_stuck = first_pass(use_odds, tiling, decoder, batch, max_steps, is_wanted)
-    is_stuck = doubts.on_host(is_stuck) & ~look.is_beyond & ~is_faint
-    is_wanted = doubts.suspects(batch, cap.max_llr, look, is_stuck)
+    is_stuck = screening.on_host(is_stuck) & ~look.is_beyond & ~is_faint
+    is_wanted = screening.suspects(batch, cap.max_llr, look, is_stuck)
     flags = is_wanted | look.is_beyond | is_faint, is_skipped, is_faint
     again = functools.partial(_second_pass, tiling, decoder, batch, max_steps, result, *flags)
-    return doubts.if_any(flags[0], again, result)
+    return screening.if_any(flags[0], again, result)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -99,7 +100,7 @@ def _first_pass(
         return batches.unflatten(empty, shape), nobody
 
     def one_pass(use_odds: bool) -> Decoded:
-        form = graphs.form_for(decoder, use_odds)
+        form = tiles.form_for(decoder, use_odds)
         return _decode_rows(decoder, batch, form, None, is_wanted, max_steps, tiling)
 
     if use_odds is None:
@@ -127,22 +128,22 @@ def _second_pass(
     first = batches.flatten(first, shape, len(shape))
     decoder = batches.cast(decoder, batch.llr.dtype)
     cap = cap_of(decoder)
-    form, graph = graphs.form_for(decoder), graphs.frames_last(graphs.to_rows(batch))
-    least_cap = jnp.where(is_faint, 0, caps.wide_cap(graph))
+    form, graph = tiles.form_for(decoder), tiles.frames_last(tiles.to_rows(batch))
+    least_cap = jnp.where(is_faint, 0, signs.wide_cap(graph))
     wide = _decode_rows(decoder, batch, form, least_cap, is_wanted, max_steps, tiling)
     wide = replace(wide, llr=jnp.clip(wide.llr, -cap.max_llr, cap.max_llr))
 
     order = batch.code.layout.bit_order
-    runs = [(graphs.sort(x.bits, order).T == 1, x.is_codeword) for x in (first, wide)]
-    is_better = is_wanted & caps.is_improved(decoder, graph, *runs)
+    runs = [(tiles.sort(x.bits, order).T == 1, x.is_codeword) for x in (first, wide)]
+    is_better = is_wanted & signs.is_improved(decoder, graph, *runs)
     is_taken = is_skipped | (is_better & cap.adaptive_cap)
-    return batches.unflatten(doubts.choose(first, wide, is_better, is_taken), shape)
+    return batches.unflatten(screening.choose(first, wide, is_better, is_taken), shape)
 
 
 def _decode_rows(
     decoder: Decoder,
     batch: Batch,
-    form: graphs.Form,
+    form: tiles.Form,
     least_cap: Array | None,
     is_wanted: Array | None,
     max_steps: Array,
@@ -157,7 +158,7 @@ def _decode_rows(
     order, count = (None, jnp.int32(num_frames)) if is_wanted is None else wanted_first(is_wanted)
 
     def rows_of(batch: Batch, least_cap: Array | None, numbers: Array) -> tuple[Graph, Any]:
-        return replace(graphs.to_rows(batch, form), least_cap=least_cap), numbers
+        return replace(tiles.to_rows(batch, form), least_cap=least_cap), numbers
 
     def load(rows: Array) -> tuple[Graph, Any]:
         take = functools.partial(read, index=rows, axis=0)
@@ -167,8 +168,8 @@ def _decode_rows(
         own = batch.map(functools.partial(read, index=outcome.cargo, axis=0))
         bit_order, is_valid = own.code.layout.bit_order, own.is_valid(outcome.fields)
         return Decoded(
-            graphs.unsort(outcome.bits, bit_order).astype(jnp.int8),
-            batches.blank_invalid(2 * graphs.unsort(outcome.fields, bit_order), is_valid),
+            tiles.unsort(outcome.bits, bit_order).astype(jnp.int8),
+            batches.blank_invalid(2 * tiles.unsort(outcome.fields, bit_order), is_valid),
             outcome.is_codeword & is_valid,
             outcome.steps,
         )

@@ -12,14 +12,14 @@ from bethejax.bethe.energy import Energy
 from bethejax.codes.code import Code
 from bethejax.decoders.bowman_levin import BL
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import graphs, states
-from bethejax.drivers.batch import Batch, cast, odds_suffice
 from bethejax.kernels.moves import staged_for
+from bethejax.machinery import states, tiles
+from bethejax.machinery.batch import Batch, cast, odds_suffice
 from bethejax.pytree import Frozen, field_names, replace
 from bethejax.results.keys import digest
-from bethejax.sweeps import programs, shortcuts
-from bethejax.sweeps.programs import Program
+from bethejax.sweeps import shortcuts, tracing
 from bethejax.sweeps.source import Source, channel_name
+from bethejax.sweeps.tracing import Program
 
 # Settings that came after the first results files, with the values that those rows had.
 _LATER_SETTINGS = {"always": False}
@@ -45,7 +45,7 @@ def decoder_hash(decoder: Decoder, code: Code, program: Program | None, name: st
     if program is not None:
         leaves = jax.tree.leaves(cast(decoder, jnp.float32))
         needs = [None if x is None else float(np.float32(x)) for x in decoder.needs()[:4]]
-        return digest(program.name(name), needs, list(map(programs.array_digest, leaves)))
+        return digest(program.name(name), needs, list(map(tracing.array_digest, leaves)))
 
     def describe(value: Any) -> Any:
         if value is None or isinstance(value, str | int):
@@ -71,10 +71,10 @@ def trace_decoder(decoder: Decoder, source: Source, lanes: int) -> Program | Non
     """All that a sweep will ask of a user's decoder, on a tile like its own; None for ours."""
     if shortcuts.is_our_decoder(decoder):
         return None
-    form = graphs.form_for(decoder, bool(odds_suffice(decoder, source.code, np.float32)))
+    form = tiles.form_for(decoder, bool(odds_suffice(decoder, source.code, np.float32)))
 
     def one_step(decoder: Decoder, batch: Batch, index: Array, max_steps: Array) -> Any:
-        graph = replace(graphs.frames_last(graphs.to_rows(batch, form)), max_steps=max_steps)
+        graph = replace(tiles.frames_last(tiles.to_rows(batch, form)), max_steps=max_steps)
         state = states.step(decoder, graph, states.begin(decoder, graph), index)
         decision, energy = decoder.decide(graph, state), decoder.energy_in_use()
         cost = None if energy.potential is None else energy.cost(graph, decision.bits)
@@ -84,7 +84,7 @@ def trace_decoder(decoder: Decoder, source: Source, lanes: int) -> Program | Non
     numbers = np.zeros(lanes, np.int32), np.int32(1)
     with staged_for("cpu"):
         what = f"the decoder {type(decoder).__name__}"
-        return programs.trace(what, one_step, cast(decoder, jnp.float32), batch, *numbers)
+        return tracing.trace(what, one_step, cast(decoder, jnp.float32), batch, *numbers)
 
 
 def _array(values: Any, dtype: str) -> Any:

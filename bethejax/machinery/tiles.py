@@ -15,13 +15,13 @@ from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.codes.layout import Layout, node_degrees
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers.batch import Batch, finite_field, make_batch
 from bethejax.errors import whole_number
 from bethejax.kernels.fields import Fields
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.layers import Layers, tabulate
 from bethejax.kernels.odds import CERTAIN, prior_odds
 from bethejax.kernels.orders import inverse
+from bethejax.machinery.batch import Batch, finite_field, make_batch
 from bethejax.pytree import replace, with_leaves
 from bethejax.sharding import vary_like
 

@@ -17,13 +17,13 @@ from bethejax.bethe import reduced
 from bethejax.bethe.energy import Energy, check_energy
 from bethejax.codes.code import Code
 from bethejax.codes.constructions.spin_models import SpinModel
-from bethejax.drivers import batch as batches
-from bethejax.drivers import graphs
-from bethejax.drivers.batch import Batch
 from bethejax.errors import InputError
 from bethejax.kernels.fields import Fields
 from bethejax.kernels.graph import Graph
 from bethejax.linear_algebra import unbatched
+from bethejax.machinery import batch as batches
+from bethejax.machinery import tiles
+from bethejax.machinery.batch import Batch
 from bethejax.pytree import replace
 
 
@@ -132,7 +132,7 @@ def _evaluate(function: Callable[..., Array], model: Any, batch: Batch, fields: 
     batch = replace(batch, llr=batch.llr.astype(dtype), check_llr=check_llr).flat(shape)
     fields = batches.flatten(Fields(*(x.astype(dtype) for x in fields)), shape, fields.bit.ndim - 1)
     is_valid = batch.is_valid(fields.bit) & ~jnp.isnan(fields.edge).any(-1)
-    rows = graphs.to_rows(batch), graphs.sort_fields(fields, batch.code)
+    rows = tiles.to_rows(batch), tiles.sort_fields(fields, batch.code)
     function = functools.partial(function, batches.cast(model, dtype))
-    values = graphs.map_tiles(function, max(len(is_valid), 1), *rows)
+    values = tiles.map_tiles(function, max(len(is_valid), 1), *rows)
     return batches.unflatten(batches.blank_invalid(values, is_valid), shape)

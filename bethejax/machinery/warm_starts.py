@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bethejax.cap import screening
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import batch as batches
-from bethejax.drivers import doubts, graphs
-from bethejax.drivers.batch import Batch
 from bethejax.kernels import moves
+from bethejax.machinery import batch as batches
+from bethejax.machinery import tiles
+from bethejax.machinery.batch import Batch
 from bethejax.pytree import replace
 
 _DEVIATIONS = 3
@@ -32,7 +33,7 @@ def with_cold_retry(run: Callable[[Batch], Any], decoder: Decoder, batch: Batch)
         cold = replace(batch, start=None, llr=jnp.broadcast_to(batch.llr, warm.llr.shape))
         return _likelier(decoder, cold, warm, run(cold), is_doubtful)
 
-    return doubts.if_any(is_doubtful, retry, warm)
+    return screening.if_any(is_doubtful, retry, warm)
 
 
 @jax.jit
@@ -50,11 +51,11 @@ def _is_implausible(llr: Array, bits: Array) -> Array:
 def _likelier(decoder: Decoder, batch: Batch, warm: Any, cold: Any, is_doubtful: Array) -> Any:
     shape, batch = batch.shape, batch.flat()
     warm, cold = batches.flatten((warm, cold), shape, len(shape))
-    graph, energy = graphs.frames_last(graphs.to_rows(batch)), decoder.energy_in_use()
+    graph, energy = tiles.frames_last(tiles.to_rows(batch)), decoder.energy_in_use()
     before, after = (
-        energy.cost(graph, graphs.sort(x.bits, batch.code.layout.bit_order).T == 1)
+        energy.cost(graph, tiles.sort(x.bits, batch.code.layout.bit_order).T == 1)
         for x in (warm, cold)
     )
     is_taken = is_doubtful.ravel() & cold.is_codeword & (~warm.is_codeword | (after < before))
-    chosen = graphs.frames_first(moves.where(is_taken, *graphs.frames_last((cold, warm))))
+    chosen = tiles.frames_first(moves.where(is_taken, *tiles.frames_last((cold, warm))))
     return batches.unflatten(chosen, shape)

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import states
-from bethejax.drivers.batch import cast
-from bethejax.drivers.graphs import frames_first, frames_last
-from bethejax.drivers.tiling import Plan
 from bethejax.kernels import moves
 from bethejax.kernels.fields import Fields
 from bethejax.kernels.graph import Graph
+from bethejax.machinery import states
+from bethejax.machinery.batch import cast
+from bethejax.machinery.hardware import Plan
+from bethejax.machinery.tiles import frames_first, frames_last
 from bethejax.pytree import is_key, replace
 from bethejax.sharding import vary_like
 

@@ -11,19 +11,19 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from bethejax.cap import guard
+from bethejax.cap.guard import Decoded
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import passes
-from bethejax.drivers.batch import Batch
-from bethejax.drivers.passes import Decoded
-from bethejax.drivers.tiling import Tiling
 from bethejax.errors import InputError
+from bethejax.machinery.batch import Batch
+from bethejax.machinery.hardware import Tiling
 from bethejax.pytree import moving_leaves, replace, with_leaves
 
 
 @functools.cache
 def transformable(use_odds: bool | None, tiling: Tiling | None) -> Callable[..., Decoded]:
-    """`passes.run`, as a function of (decoder, batch, max_steps) that JAX may trace."""
-    mappable = jax.custom_batching.custom_vmap(functools.partial(passes.run, use_odds, tiling))
+    """`guard.run`, as a function of (decoder, batch, max_steps) that JAX may trace."""
+    mappable = jax.custom_batching.custom_vmap(functools.partial(guard.run, use_odds, tiling))
     mappable.def_vmap(functools.partial(_run_mapped, mappable))
 
     @jax.custom_jvp
@@ -41,7 +41,7 @@ def transformable(use_odds: bool | None, tiling: Tiling | None) -> Callable[...,
             # Odds hold the cap still and overflow in their derivatives, so this takes fields.
             def llr(*moved: Array) -> Array:
                 inputs = with_leaves(point, dict(zip(moving, moved, strict=True)))
-                return passes.run(False, tiling, *inputs).llr
+                return guard.run(False, tiling, *inputs).llr
 
             return jax.jvp(llr, tuple(values[at] for at in moving), values[len(leaves) :])[1]
 

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bethejax.bethe.energy import residual
+from bethejax.cap import signs
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import caps, states
-from bethejax.drivers.batch import cap_of
 from bethejax.kernels import moves
 from bethejax.kernels.fields import Fields, distance
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import CERTAIN
+from bethejax.machinery import states
+from bethejax.machinery.batch import cap_of
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 
@@ -119,7 +120,7 @@ def settle(decoder: Decoder, graph: Graph, tolerance: Array, limit: int) -> Sett
     # On a tree no field exceeds the sum of all that is put in.
     energy = decoder.energy_in_use()
     felt = replace(energy.tempered(graph), theta=energy.theta(graph, jnp.zeros_like(graph.theta)))
-    wide = jnp.maximum(2 * caps.total_llr(felt), 2 * cap.max_llr)
+    wide = jnp.maximum(2 * signs.total_llr(felt), 2 * cap.max_llr)
 
     def fields(run: Settled) -> Fields:
         return states.plain_fields(decoder, replace(graph, least_cap=run.least_cap), run.state)

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bethejax.cap import signs
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import caps, graphs
-from bethejax.drivers.batch import Batch, can_use_odds, cap_of, spread, without_layers
 from bethejax.errors import CapWarning, warn
 from bethejax.kernels import moves
 from bethejax.kernels.graph import Graph
 from bethejax.kernels.odds import CERTAIN
+from bethejax.machinery import tiles
+from bethejax.machinery.batch import Batch, can_use_odds, cap_of, spread, without_layers
 from bethejax.pytree import is_traced, replace
 from bethejax.sharding import vary_like
 
@@ -50,7 +51,7 @@ def on_host(tree: Tree) -> Tree:
 def first_look(batch: Batch, cap: Any) -> Look:
     """The tests that need no decoding. The batch may have any shape; the flags are flat."""
     llr, degree = batch.llr, next(filter(None, batch.code.layout.check_degrees), 1)
-    slack = caps.shortfall(batch.code.layout)
+    slack = signs.shortfall(batch.code.layout)
     if is_traced((llr, cap)) or llr.size > SMALL:
         flags = on_host(_glance_on_device(llr, cap, slack, degree))
     else:
@@ -91,13 +92,13 @@ def _glance(
     """A `Look` from counts alone, in which `is_beyond` is only possible. For NumPy and JAX."""
     sizes = abs(llr)
     is_beyond = sizes >= cap
-    tests = [is_beyond, sizes >= caps.FAINT_LLR, sizes > 0]
+    tests = [is_beyond, sizes >= signs.FAINT_LLR, sizes > 0]
     beyond, audible, nonzero, strong = count([*tests, (sizes >= cap - slack) & (sizes < CERTAIN)])
     return [beyond >= degree, (audible == 0) & (nonzero > 0), strong > 0]
 
 
 def _glance_on_host(llr: np.ndarray, cap: float, slack: float, degree: int) -> list[Any]:
-    if llr.ndim == 1 and caps.FAINT_LLR <= abs(llr).max() < cap - slack:
+    if llr.ndim == 1 and signs.FAINT_LLR <= abs(llr).max() < cap - slack:
         return [np.False_] * 3
     return _glance(llr, cap, slack, degree, lambda tests: np.add.reduce(tests, -1))
 
@@ -109,14 +110,14 @@ def _glance_on_device(llr: Array, cap: Array, slack: float, degree: int) -> list
 
 @jax.jit
 def _must_overrule(batch: Batch, is_wanted: Array, cap: Array, if_doubtful: bool) -> Array:
-    size = jnp.where(if_doubtful, caps.doubtful_size(cap), cap)
-    return _for_wanted(lambda graph: caps.must_overrule(graph, size), batch, is_wanted, False)
+    size = jnp.where(if_doubtful, signs.doubtful_size(cap), cap)
+    return _for_wanted(lambda graph: signs.must_overrule(graph, size), batch, is_wanted, False)
 
 
 @jax.jit
 def _holds_out(batch: Batch, is_wanted: Array, cap: Array) -> Array:
     use_odds = can_use_odds(batch.code, batch.llr.dtype, batch.check_llr is not None)
-    return _for_wanted(lambda graph: caps.holds_out(graph, cap), batch, is_wanted, use_odds)
+    return _for_wanted(lambda graph: signs.holds_out(graph, cap), batch, is_wanted, use_odds)
 
 
 def _for_wanted(
@@ -130,8 +131,8 @@ def _for_wanted(
 
     def one_tile(index: Array, passed: Array) -> Array:
         frames = lax.dynamic_slice_in_dim(order, index * lanes, lanes)
-        rows = graphs.to_rows(batch.take(frames), graphs.Form(odds=use_odds))
-        return passed.at[frames].set(test(graphs.frames_last(rows)))
+        rows = tiles.to_rows(batch.take(frames), tiles.Form(odds=use_odds))
+        return passed.at[frames].set(test(tiles.frames_last(rows)))
 
     return lax.fori_loop(0, -(-count // lanes), one_tile, is_wanted) & is_wanted
 
@@ -144,7 +145,7 @@ def wanted_first(is_wanted: Any) -> tuple[Any, Any]:
 
 def choose(first: Tree, wide: Tree, is_better: Array, is_taken: Array) -> Tree:
     """The result of the wide cap where it is taken, and a flag where it is better but is not."""
-    chosen = graphs.frames_first(moves.where(is_taken, *graphs.frames_last((wide, first))))
+    chosen = tiles.frames_first(moves.where(is_taken, *tiles.frames_last((wide, first))))
     return replace(chosen, is_capped=is_better & ~is_taken)
 
 
@@ -155,7 +156,7 @@ def enough_cap(batch: Batch) -> Array:
 
 @jax.jit
 def _enough_cap(_: None, batch: Batch) -> Array:
-    return caps.wide_cap(graphs.frames_last(graphs.to_rows(batch.flat()))).reshape(batch.shape)
+    return signs.wide_cap(tiles.frames_last(tiles.to_rows(batch.flat()))).reshape(batch.shape)
 
 
 def warn_of_cap(decoder: Decoder, is_capped: Array, enough: Callable[[], Array]) -> None:
@@ -166,7 +167,7 @@ def warn_of_cap(decoder: Decoder, is_capped: Array, enough: Callable[[], Array])
     if not (flags := np.asarray(is_capped)).any():
         return
     if not is_traced((cap, sizes := enough())):
-        way_out = caps.advice(np.asarray(sizes)[flags].max())
+        way_out = signs.advice(np.asarray(sizes)[flags].max())
         warn(
             f"max_llr={float(cap.max_llr):g} is too small for {flags.sum()} of {flags.size} "
             f"frames, which are marked in `is_capped`. {way_out}",

@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 
 from bethejax.codes.code import Code
 from bethejax.decoders.contract import Decoder
-from bethejax.drivers import batch as batches
 from bethejax.drivers.decode import decode
-from bethejax.drivers.tiling import Tiling, for_decoder, make_plan
 from bethejax.errors import InputError
+from bethejax.machinery import batch as batches
+from bethejax.machinery.hardware import Tiling, for_decoder, make_plan
 from bethejax.pytree import is_traced
 
 _ROUNDS = 3

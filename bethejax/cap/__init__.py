@@ -1,0 +1,1 @@
+"""The guard on the LLR cap. docs/cap.md tells its rule."""

@@ -1,0 +1,1 @@
+"""What the drivers are built from: batches, tiles, lanes, threads, and rules for JAX."""
