@@ -26,7 +26,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.own_decoders
 	$(BIN)/python -m benchmarks.scale
-	$(BIN)/python -m benchmarks.standards building against_sionna
+	$(BIN)/python -m benchmarks.standards
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,1 +1,1 @@
-"""Measurements behind the figures in docs/. Run each as `python -m benchmarks.NAME`."""
+"""Timings and memory behind the figures in docs/. Run each as `python -m benchmarks.NAME`."""

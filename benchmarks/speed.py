@@ -161,13 +161,6 @@ def cores() -> None:
         report(f"{name} on {count} cores, 2 dB", f"{30_000 / seconds:,.0f} frames/s")
 
 
-def integers() -> None:
-    """Levels 0.15 dB apart bound the loss against float min-sum."""
-    floats = bj.BP(rule="min-sum", weights=0.75, schedule="layered")
-    decoders = {"float": floats, "integer": bj.IntegerMinSum()}
-    print(bj.sweep(mackay(), decoders, [2.0, 2.15, 2.5, 2.65], max_frames=50_000))
-
-
 def many_degrees() -> None:
     if not peers.has("stim"):
         return
@@ -228,7 +221,6 @@ if __name__ == "__main__":
         operations,
         first_calls,
         many_degrees,
-        integers,
     )
     parts = {part.__name__: (part, 1) for part in one_core}
     run_parts("benchmarks.speed", parts | {"one_core": (cores, 1), "two_cores": (cores, 2)})

@@ -1,16 +1,13 @@
-"""The standard codes: time to build, published curves, Sionna's 5G chain, and BL's floor."""
+"""The standard codes: the time to build them, and 5G's chain beside Sionna's."""
 
-import csv
-import itertools
 import time
 
 import jax
 import numpy as np
-from scipy.stats import fisher_exact
 
 import bethejax as bj
 from benchmarks import peers
-from benchmarks.common import published, race, report, run_parts
+from benchmarks.common import race, report, run_parts
 
 
 def building() -> None:
@@ -21,30 +18,6 @@ def building() -> None:
         began = time.perf_counter()
         bj.Encoder.from_code(code := build())
         report(f"{code.standard.name} with its encoder", f"{time.perf_counter() - began:.2f} s")
-
-
-def curves() -> None:
-    rows = csv.DictReader(published("../standards/curves.csv").read_text().splitlines())
-    names = "family", "n", "k", "schedule", "max_steps"
-    for (family, n, k, schedule, steps), curve in itertools.groupby(
-        rows, lambda row: [row[name] for name in names]
-    ):
-        table = [(row["ebn0_db"], row["frames"], row["frame_errors"]) for row in curve]
-        levels, frames, errors = np.array(table, float).T
-        if family == "5G":
-            code = bj.nr_code(int(k), int(n))
-        else:
-            code = bj.dvb_s2_code(int(n), {"11880": "3/4", "14400": "8/9"}[k])
-        limits = {"max_frames": np.clip(frames, 500, 60_000), "max_steps": int(steps)}
-        points = bj.sweep(code, bj.BP(schedule=schedule), levels, information_bits=True, **limits)
-        for point, bad, total in zip(points, errors, frames, strict=True):
-            counts = [[point.block_errors, point.frames - point.block_errors], [bad, total - bad]]
-            report(
-                f"{code.standard.name} at {point.ebn0_db} dB",
-                f"{point.block_errors}/{point.frames} against {bad:.0f}/{total:.0f}",
-                f"ratio {point.block_error_rate * total / bad:.2f}, "
-                f"p {fisher_exact(counts).pvalue:.3f}",
-            )
 
 
 def against_sionna() -> None:
@@ -91,24 +64,6 @@ def against_sionna() -> None:
     report("interleaved 64-QAM symbols against Sionna's", f"off by {abs(ours - symbols).max():.0e}")
 
 
-def floors() -> None:
-    cases = [
-        (bj.nr_code(160, 320), [4, 6]),
-        (bj.nr_code(352, 1056), [3, 5]),
-        (bj.wifi_code(648, "1/2"), [3.25, 5]),
-        (bj.wifi_code(648, "5/6"), [5.25]),
-        (bj.wimax_code(576, "1/2"), [3.5]),
-    ]
-    for code, levels in cases:
-        points = bj.sweep(
-            code, {"bp": bj.BP(), "bl": bj.BL()}, levels, max_frames=1e5, max_steps=200
-        )
-        paper = bj.sweep(
-            code, {"paper": bj.BL(paper_rule=True)}, levels, max_frames=1000, max_steps=200
-        )
-        print(code, bj.Results([*points, *paper]), sep="\n", flush=True)
-
-
 if __name__ == "__main__":
-    parts = building, against_sionna, curves, floors
+    parts = building, against_sionna
     run_parts("benchmarks.standards", {part.__name__: (part, 1) for part in parts})

@@ -1,4 +1,4 @@
-"""Named decoders, found by the searches in benchmarks/search.py and benchmarks/quantum.py."""
+"""Named decoders, found by the searches in studies/search.py and studies/quantum.py."""
 
 from bethejax.decoders.bowman_levin import BL
 from bethejax.decoders.bp import BP

@@ -22,7 +22,7 @@ each_decoder = pytest.mark.parametrize("decoder", DECODERS.values(), ids=DECODER
 
 @each_decoder
 def test_5g_has_no_floor_on_any_bit(decoder):
-    """A small form of benchmarks/defaults.py, on the family whose bits have the fewest checks."""
+    """A small form of studies/defaults.py, on the family whose bits have the fewest checks."""
     points = bj.sweep(bj.nr_code(120, 240), decoder, [6.0, 8.0], max_frames=256, max_steps=200)
     assert [point.block_errors for point in points] == [0, 0]
 

@@ -74,4 +74,4 @@ def long_code() -> None:
 
 if __name__ == "__main__":
     parts = values, accuracy, design, long_code
-    run_parts("benchmarks.thresholds", {part.__name__: (part, 1) for part in parts})
+    run_parts("studies.thresholds", {part.__name__: (part, 1) for part in parts})

@@ -77,6 +77,4 @@ def weighted_bp() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(
-        "benchmarks.learning", {"step_sizes": (step_sizes, 1), "weighted_bp": (weighted_bp, 1)}
-    )
+    run_parts("studies.learning", {"step_sizes": (step_sizes, 1), "weighted_bp": (weighted_bp, 1)})

@@ -2,6 +2,7 @@
 
 import bethejax as bj
 from benchmarks.common import run_parts
+from benchmarks.speed import mackay
 
 DECODERS = {
     "BP": bj.BP(),
@@ -36,5 +37,12 @@ def floors() -> None:
             print(f"    {name:<20}", *(f"{x.block_errors:>5}/{own}" for x in points), flush=True)
 
 
+def integers() -> None:
+    """Levels 0.15 dB apart bound the loss against float min-sum."""
+    floats = bj.BP(rule="min-sum", weights=0.75, schedule="layered")
+    decoders = {"float": floats, "integer": bj.IntegerMinSum()}
+    print(bj.sweep(mackay(), decoders, [2.0, 2.15, 2.5, 2.65], max_frames=50_000))
+
+
 if __name__ == "__main__":
-    run_parts("benchmarks.defaults", {"floors": (floors, 1)})
+    run_parts("studies.defaults", {part.__name__: (part, 1) for part in (floors, integers)})

@@ -32,4 +32,4 @@ def search() -> None:
 
 
 if __name__ == "__main__":
-    run_parts("benchmarks.counting", {"search": (search, 1)})
+    run_parts("studies.counting", {"search": (search, 1)})

@@ -124,4 +124,4 @@ def interference() -> None:
 
 
 if __name__ == "__main__":
-    run_parts("benchmarks.receivers", {"mimo": (mimo, 1), "interference": (interference, 1)})
+    run_parts("studies.receivers", {"mimo": (mimo, 1), "interference": (interference, 1)})

@@ -163,4 +163,4 @@ def fit_priors() -> None:
 
 if __name__ == "__main__":
     parts = against_peers, search, free_energies, gross_code, fit_priors
-    run_parts("benchmarks.quantum", {part.__name__: (part, 1) for part in parts})
+    run_parts("studies.quantum", {part.__name__: (part, 1) for part in parts})

@@ -79,4 +79,4 @@ def budgets() -> None:
 
 if __name__ == "__main__":
     parts = {ensemble: 2, short_code: 2, suspects: 1, budgets: 1}
-    run_parts("benchmarks.near_ml", {part.__name__: (part, cores) for part, cores in parts.items()})
+    run_parts("studies.near_ml", {part.__name__: (part, cores) for part, cores in parts.items()})
