@@ -31,14 +31,14 @@ class Relaxed(bj.Decoder):
 
 
 def copy_of_bp() -> bj.Decoder:
-    source = inspect.getsource(sys.modules[bj.BP.__module__])
+    source = inspect.getsource(sys.modules[bj.PaperBP.__module__])
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "copied.py"
         path.write_text(re.sub(r"from bethejax\.[\w.]+ import", "from bethejax import", source))
         spec = importlib.util.spec_from_file_location("copied", path)
         sys.modules["copied"] = module = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
-    return module.BP()
+    return module.PaperBP()
 
 
 def weighted(code: bj.Code, steps: int) -> bj.BP:

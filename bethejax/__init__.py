@@ -15,9 +15,11 @@ else:
     def __getattr__(name: str) -> object:
         # `from bethejax import errors` asks here first, and must not load everything.
         if name == "__all__" or not (name.startswith("_") or name in _MODULES):
-            api = _importlib.import_module("bethejax._api")
-            if name == "__all__" or name in api.__all__:
-                return getattr(api, name)
+            api = vars(_importlib.import_module("bethejax._api"))
+            if name == "__all__":
+                return sorted(x for x in api if not x.startswith("_"))
+            if name in api:
+                return api[name]
         raise AttributeError(f"module 'bethejax' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -21,7 +21,7 @@ def real_rows(name: str, values: Any, size: int, unit: str) -> Any:
         return array.astype(np.float64 if dtype == np.float64 else np.float32, copy=False)
 
 
-def warn_unless_llrs(values: Any, name: str = "llr", hint: str = "") -> None:
+def warn_unless_llrs(values: object, name: str = "llr", hint: str = "") -> None:
     """Warn of what looks like bits, probabilities or unsigned bytes: they all decode to zeros."""
     if is_traced(values) or not (array := np.asarray(values)).size:
         return

@@ -1,9 +1,11 @@
 """The library's exceptions and warnings, and the checks on plain numbers."""
 
+import importlib
 import numbers
 import os
 import sys
 import warnings
+from types import ModuleType
 
 
 class InputError(ValueError):
@@ -33,6 +35,15 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def need(package: str, extra: str) -> ModuleType:
+    """Import a package that comes with one of our extras."""
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        cause = f"install bethejax with the extra {extra!r}, as in pip install '.[{extra}]'"
+        raise InputError(f"this needs {package}: {cause}") from None
+
+
 def whole_number(name: str, value: object, least: int = 1, most: int = 2**31 - 1) -> int:
     """Return `value` as an int, or raise if it is not a whole number in range."""
     if isinstance(value, float) and value.is_integer():
@@ -43,3 +54,9 @@ def whole_number(name: str, value: object, least: int = 1, most: int = 2**31 - 1
     if int(value) > most:
         raise InputError(f"{name} must be at most {most:,}, not {value!r}")
     return int(value)
+
+
+def check_choice(name: str, value: object, *choices: str | int | None) -> None:
+    if value not in choices:
+        *others, last = map(repr, choices)
+        raise InputError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")

@@ -10,10 +10,9 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 
-def _exit(*_: Any) -> None:
+def _exit(*_: object) -> None:
     with contextlib.suppress(OSError, RuntimeError, ValueError):
         sys.stdout.flush()
     os._exit(130)
@@ -42,7 +41,7 @@ def exiting() -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def held() -> Iterator[Callable[[], None]]:
     """Put Ctrl-C off until the yielded function is called, or else until the end."""
-    pending: list[Any] = []
+    pending: list[object] = []
 
     def deliver() -> None:
         if pending:

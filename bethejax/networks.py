@@ -10,6 +10,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import KeyPath
+
+from bethejax.aliases import PyTree
 
 Hidden = dict[int, frozenset[str]]  # for some children, the paths of their hidden leaves
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
@@ -24,7 +27,7 @@ class Constant:
     value: Any
 
 
-def hide(children: list[Any], known: Hidden | None, owner: type) -> tuple[int, ...]:
+def hide(children: list[PyTree], known: Hidden | None, owner: type) -> tuple[int, ...]:
     """Wrap what is no array in `Constant`, in place. Return the positions of those children.
 
     A part of type `owner` hides its own, and is left alone.
@@ -35,7 +38,7 @@ def hide(children: list[Any], known: Hidden | None, owner: type) -> tuple[int, .
         }
     for at, paths in known.items():
 
-        def wrap(path: Any, leaf: Any, paths: frozenset[str] = paths) -> Any:
+        def wrap(path: KeyPath, leaf: PyTree, paths: frozenset[str] = paths) -> PyTree:
             return Constant(leaf) if jax.tree_util.keystr(path) in paths else leaf
 
         child = children[at]
@@ -48,7 +51,7 @@ def hide(children: list[Any], known: Hidden | None, owner: type) -> tuple[int, .
     return tuple(known)
 
 
-def reveal(children: list[Any], positions: tuple[int, ...], owner: type) -> Hidden:
+def reveal(children: list[PyTree], positions: tuple[int, ...], owner: type) -> Hidden:
     """Undo `hide`, in place. Return what it needs to do the same again."""
     known = {}
     for at in positions:
@@ -65,11 +68,11 @@ def reveal(children: list[Any], positions: tuple[int, ...], owner: type) -> Hidd
     return known
 
 
-def _is_constant(value: Any) -> bool:
+def _is_constant(value: object) -> bool:
     return isinstance(value, Constant)
 
 
-def _code_in(value: Any, owner: type) -> frozenset[str]:
+def _code_in(value: PyTree, owner: type) -> frozenset[str]:
     if value is None or isinstance(value, (float, int, owner, *_ARRAYS)):
         return frozenset()
     if isinstance(value, str):

@@ -4,15 +4,15 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Mapping
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bethejax import networks
-
-Node = TypeVar("Node")
+from bethejax.aliases import Operands, PyTree, Tree
 
 
 def static(
@@ -26,27 +26,27 @@ def static(
     return dataclasses.field(default=default, metadata={"static": True} | limits)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether `jit`, `vmap` or `grad` hides the value of any leaf."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_real(leaf: Any) -> bool:
+def is_real(leaf: PyTree) -> bool:
     """Whether a leaf is a float, and not an integer, a flag or a PRNG key."""
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: PyTree) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def with_leaves(tree: Node, changes: Mapping[int, Any]) -> Node:
+def with_leaves(tree: Tree, changes: Mapping[int, PyTree]) -> Tree:
     """`tree` with the leaves at these positions replaced."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [changes.get(*pair) for pair in enumerate(leaves)])
 
 
-def moving_leaves(tangents: Any) -> dict[int, Any]:
+def moving_leaves(tangents: Operands) -> dict[int, Array]:
     """The tangents that are not symbolic zeros, by position."""
     zero = jax.custom_derivatives.SymbolicZero
     return {at: x for at, x in enumerate(jax.tree.leaves(tangents)) if not isinstance(x, zero)}
@@ -57,7 +57,7 @@ def field_names(node: Any) -> tuple[str, ...]:
     return _sorted_out(node if isinstance(node, type) else type(node))[0]
 
 
-def replace(node: Node, **changes: Any) -> Node:
+def replace(node: Tree, **changes: Any) -> Tree:
     """A copy of a `Frozen` with some fields changed, unchecked."""
     copy = object.__new__(type(node))
     vars(copy).update({name: getattr(node, name) for name in field_names(node)}, **changes)
@@ -76,7 +76,7 @@ def _sorted_fields(_: Any, cls: Any) -> tuple[tuple[str, ...], ...]:
     return tuple(fixed), *(tuple(x for x in fixed if fixed[x] == kind) for kind in (False, True))
 
 
-def _summary(value: Any) -> str:
+def _summary(value: object) -> str:
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         if value.ndim == 0 and not is_traced(value) and not is_key(value):
             return f"{value.item():g}" if is_real(value) else str(value.item())
@@ -114,7 +114,7 @@ class Frozen:
         _adopt_new_defaults(cls)
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
 
-        def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: Frozen) -> tuple[list[PyTree], tuple[object, ...]]:
             _, leaves, fixed = _sorted_out(cls)
             children = [getattr(node, name) for name in leaves]
             packed = (
@@ -122,12 +122,12 @@ class Frozen:
             )
             return children, (packed, *[getattr(node, name) for name in fixed])
 
-        def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(node: Frozen) -> tuple[list[PyTree], tuple[object, ...]]:
             children, structure = flatten(node)
             keys = map(jax.tree_util.GetAttrKey, _sorted_out(cls)[1])
             return list(zip(keys, children, strict=True)), structure
 
-        def unflatten(structure: Any, children: Any) -> Any:
+        def unflatten(structure: Any, children: PyTree) -> Frozen:
             _, leaves, fixed = _sorted_out(cls)
             node, children = object.__new__(cls), list(children)
             if cls._holds_code:

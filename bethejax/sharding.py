@@ -3,37 +3,37 @@
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax import Array, lax
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-Tree = TypeVar("Tree")
+from bethejax.aliases import Operands, PyTree, Shape, Tree
 
 
-def vary_like(tree: Tree, model: Any) -> Tree:
+def vary_like(tree: Tree, model: PyTree) -> Tree:
     """Inside `shard_map`, mark `tree` as differing between devices wherever `model` does.
 
-    Loops and conditionals there insist that a constant start has the type of what replaces it.
+    There a loop's initial value must have the same marks as the values that replace it.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
     wanted = frozenset().union(*map(_varying, jax.tree.leaves(model)))
 
-    def mark(leaf: Any) -> Any:
+    def mark(leaf: PyTree) -> Array:
         missing = tuple(sorted(wanted - _varying(leaf), key=str))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(mark, tree)
 
 
-def _varying(leaf: Any) -> frozenset[Any]:
+def _varying(leaf: PyTree) -> frozenset[Hashable]:
     return jax.typeof(leaf).manual_axis_type.varying
 
 
-def batch_ranks(tree: Any, rank: int = 0) -> list[int]:
+def batch_ranks(tree: PyTree, rank: int = 0) -> list[int]:
     """For `over_frames`: every leaf of `tree` has this many batch axes."""
     return [rank] * len(jax.tree.leaves(tree))
 
@@ -41,7 +41,7 @@ def batch_ranks(tree: Any, rank: int = 0) -> list[int]:
 def over_frames(
     function: Callable[..., Tree],
     settings: tuple[Hashable, ...],
-    arguments: tuple[Any, ...],
+    arguments: Operands,
     ranks: Callable[[], Sequence[int]],
 ) -> Tree:
     """`function(*settings, *arguments)`, with each device of a mesh taking its own frames.
@@ -64,7 +64,7 @@ def over_frames(
     ]
     spec = next((spec for spec in given if any(spec)), None) or _even_split(mesh, shape, leaves)
     is_whole = not any(spec) and not any(any(sharding.spec) for sharding in shardings if sharding)
-    if is_whole and isinstance(mesh, jax.sharding.AbstractMesh):
+    if is_whole and isinstance(mesh, AbstractMesh):
         with jax.sharding.use_abstract_mesh(mesh):  # replicated, or sharded on an axis of `vmap`
             return function(*settings, *arguments)
     specs = tuple(
@@ -79,7 +79,7 @@ def over_frames(
     return _mapped(function, settings, structure, mesh, specs, PartitionSpec(*spec), leaves)
 
 
-def _sharding(leaf: Any) -> NamedSharding | None:
+def _sharding(leaf: PyTree) -> NamedSharding | None:
     """Where a leaf lies, if on a mesh that `shard_map` has not taken over."""
     if not isinstance(leaf, jax.Array):
         return None
@@ -89,13 +89,15 @@ def _sharding(leaf: Any) -> NamedSharding | None:
     return sharding
 
 
-def _free_axes(mesh: Any, *kinds: AxisType) -> list[str]:
+def _free_axes(mesh: Mesh | AbstractMesh, *kinds: AxisType) -> list[str]:
     pairs = zip(mesh.axis_names, mesh.axis_types, strict=True)
     return [name for name, kind in pairs if kind in (kinds or (AxisType.Auto, AxisType.Explicit))]
 
 
-def _even_split(mesh: Any, shape: tuple[int, ...], leaves: list[Any]) -> tuple[Any, ...]:
-    """Under `jit`, automatic axes do not show how the frames lie. Split the first axis on them."""
+def _even_split(
+    mesh: Mesh | AbstractMesh, shape: Shape, leaves: list[Array]
+) -> tuple[tuple[str, ...] | None, ...]:
+    """Split the first axis over a mesh's automatic axes, whose use `jit` does not let us see."""
     names: list[str] = []
     if shape and shape[0] > 1 and any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         for name in _free_axes(mesh, AxisType.Auto):
@@ -109,10 +111,10 @@ def _mapped(
     function: Callable[..., Tree],
     settings: tuple[Hashable, ...],
     structure: Any,
-    mesh: Any,
+    mesh: Mesh | AbstractMesh,
     specs: tuple[PartitionSpec, ...],
     result_spec: PartitionSpec,
-    leaves: list[Any],
+    leaves: list[Array],
 ) -> Tree:
     if not _free_axes(mesh, AxisType.Auto):
         leaves = jax.sharding.reshard(leaves, [NamedSharding(mesh, spec) for spec in specs])

@@ -5,10 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import scipy.sparse
 import stim
 from scipy.special import expit
@@ -21,7 +18,7 @@ from benchmarks.common import CODES, peak_megabytes, published, report, run_part
 
 def problem(qubits: int, count: int, seed: int) -> tuple[bj.ErrorModel, Any, Any]:
     """The search takes seed 1, the fit of priors seed 2, and all that is reported seed 0."""
-    paths = list((CODES.parent / "quantum").glob(f"bicycle_{qubits}_*.stim"))
+    paths = list((CODES.parent / "quantum").glob(f"bicycle_{qubits}_*_0.003.stim"))
     circuit = stim.Circuit.from_file(paths[0] if paths else published("../quantum"))
     shots = circuit.compile_detector_sampler(seed=seed).sample(count, separate_observables=True)
     return bj.ErrorModel.from_stim(circuit, detectors="basis"), *shots
@@ -133,27 +130,11 @@ def gross_code() -> None:
 
 
 def fit_priors() -> None:
-    """Ascend Bethe's ln P(syndrome). At a fixed point G is flat in the fields: hold them still."""
+    """Spoil each prior by a factor of up to 10, and fit them to shots of another seed."""
     (model, shots, truth), recorded = problem(72, 10_000, 0), problem(72, 51_200, 2)[1]
-    syndromes, decoder = model.syndromes(recorded), bj.BP(damping=0.3)
     wrong = model.llr + np.log(10) * np.random.default_rng(0).uniform(-1, 1, len(model.llr))
-    adam = optax.adam(optax.cosine_decay_schedule(0.15, 200))
-
-    def loss(llr: jax.Array, syndrome: jax.Array) -> jax.Array:
-        still = jax.lax.stop_gradient(llr)
-        fields = bj.unroll(decoder, model.code, still, 30, syndrome=syndrome, last_only=True).fields
-        energy = bj.lagrangian(model.code, llr, fields, syndrome=syndrome)
-        return energy.mean() + jnp.logaddexp(llr / 2, -llr / 2).sum()
-
-    @jax.jit
-    def update(llr: jax.Array, memory: Any, syndrome: jax.Array) -> Any:
-        change, memory = adam.update(jax.grad(loss)(llr, syndrome), memory)
-        return (llr + change).clip(1, 11), memory
-
-    fitted = jnp.asarray(wrong, jnp.float32)
-    memory, began = adam.init(fitted), time.perf_counter()
-    for syndrome in np.split(syndromes, 200):
-        fitted, memory = update(fitted, memory, syndrome)
+    began = time.perf_counter()
+    fitted = bj.fit_priors(dataclasses.replace(model, llr=wrong.astype(np.float32)), recorded).llr
     print(f"fitted in {time.perf_counter() - began:.0f} s")
     for name, llr in ("true priors", model.llr), ("wrong priors", wrong), ("fitted priors", fitted):
         own = dataclasses.replace(model, llr=np.asarray(llr, np.float32))

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from bethejax.aliases import PyTree, Shape
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import is_real, with_leaves
 
@@ -47,9 +48,9 @@ class GradientCheck:
 
 
 def check_gradient(
-    function: Callable[[Any], Any],
-    gradient: Callable[[Any], Any],
-    point: Any,
+    function: Callable[[PyTree], Array],
+    gradient: Callable[[PyTree], PyTree],
+    point: PyTree,
     *,
     tolerance: float = 1e-5,
     max_entries: int = 100,
@@ -76,10 +77,10 @@ def check_gradient(
             raise InputError("point has no floating-point leaf to differentiate by")
         values = [np.array(named[at][1], np.float64) for at in real]
 
-        def rebuild(values: list[Any]) -> Any:
+        def rebuild(values: list[np.ndarray]) -> PyTree:
             return with_leaves(point, dict(zip(real, map(jnp.asarray, values), strict=True)))
 
-        def evaluate(values: list[Any]) -> Any:
+        def evaluate(values: list[np.ndarray]) -> Array:
             return function(rebuild(values))
 
         height = jnp.asarray(evaluate(values))
@@ -89,7 +90,7 @@ def check_gradient(
             )
         claimed_tree = gradient(rebuild(values))
         try:
-            claimed: list[Any] = []
+            claimed: list[PyTree] = []
             jax.tree.map(lambda _, leaf: claimed.append(leaf), point, claimed_tree)
         except (TypeError, ValueError) as error:
             raise InputError(f"the gradient must have the structure of point: {error}") from None
@@ -133,5 +134,5 @@ def check_gradient(
     return GradientCheck(tuple(leaves))
 
 
-def _index(flat: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+def _index(flat: np.integer, shape: Shape) -> tuple[int, ...]:
     return tuple(int(axis) for axis in np.unravel_index(flat, shape))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.bethe import potentials
-from bethejax.bethe.energy import Energy, check_energy, check_means
-from bethejax.bethe.spins import fisher, magnetisation
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.spin_models import SpinModel
+from bethejax.aliases import PyTree, SideInformation
+from bethejax.bethe import Energy, check_energy, check_means, fisher, magnetisation, potentials
+from bethejax.codes import Code, SpinModel
 from bethejax.drivers.energies import evaluate, problem
 from bethejax.errors import InputError, whole_number
-from bethejax.kernels import moves
-from bethejax.kernels.fields import Fields
-from bethejax.kernels.graph import Graph
+from bethejax.kernels import Fields, Graph, moves
 from bethejax.sharding import vary_like
 
 _MAX_ROUNDS = 1000
@@ -36,7 +31,7 @@ def hessian_eigenvalues(
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
     energy: Energy | None = None,
-    data: Any = None,
+    data: SideInformation = None,
 ) -> Array:
     """The `count` smallest eigenvalues of ∂²F/∂m∂m at a fixed point, rising; shape (..., count).
 
@@ -68,7 +63,7 @@ def _for_tile(count: int) -> Callable[..., Array]:
         numbers = jnp.arange(len(own))[:, None]
         places = jnp.broadcast_to(graph.unsort_bits(numbers), own.shape)
 
-        def one_frame(m: Array, places: Array, data: Any, *parts: Any) -> Array:
+        def one_frame(m: Array, places: Array, data: SideInformation, *parts: PyTree) -> Array:
             return _lowest(count, _curvature(energy, m, places, data), *parts)
 
         given = magnetisation(fields.bit), places, graph.data, own, blocks, slots
@@ -77,7 +72,9 @@ def _for_tile(count: int) -> Callable[..., Array]:
     return eigenvalues
 
 
-def _curvature(energy: Energy, m: Array, places: Array, data: Any) -> Callable[[Array], Array]:
+def _curvature(
+    energy: Energy, m: Array, places: Array, data: SideInformation
+) -> Callable[[Array], Array]:
     """Multiply columns by ∂²U/∂m∂m."""
     if energy.potential is None:
         return jnp.zeros_like

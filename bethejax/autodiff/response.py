@@ -10,13 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.codes.code import Code, bit_positions
-from bethejax.codes.constructions.spin_models import SpinModel
-from bethejax.decoders.contract import Decoder
+from bethejax.codes import Code, SpinModel, bit_positions
+from bethejax.decoders import Decoder
 from bethejax.drivers.energies import evaluate
 from bethejax.drivers.fixed_point import fixed_point
-from bethejax.machinery.batch import make_batch
-from bethejax.machinery.implicit_gradients import with_nan_derivatives
+from bethejax.machinery import make_batch, with_nan_derivatives
 from bethejax.pytree import replace
 
 

@@ -14,19 +14,14 @@ import optax
 from jax import Array
 from numpy.typing import ArrayLike
 
-from bethejax.channels.binary import Channel, awgn
-from bethejax.channels.levels import noise_levels
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.gallager import GallagerEnsemble
-from bethejax.decoders.bowman_levin import BL
-from bethejax.decoders.bp import BP
-from bethejax.decoders.contract import Decoder
-from bethejax.decoders.osd import OSD
-from bethejax.drivers.unroll import unroll_batch
+from bethejax.aliases import Operands, PyTree, State
+from bethejax.channels import Channel, awgn, noise_levels
+from bethejax.codes import Code, GallagerEnsemble
+from bethejax.decoders import BL, BP, OSD, Decoder
+from bethejax.drivers.unroll import Unrolling, unroll_here
 from bethejax.errors import InputError, whole_number
 from bethejax.linear_algebra import unbatched
-from bethejax.machinery import tiles
-from bethejax.machinery.batch import Batch, check_decoder
+from bethejax.machinery import Batch, odds_suffice, tiles
 from bethejax.pytree import Model, field_names, is_real, replace, with_leaves
 from bethejax.sweeps.hashes import trace_decoder
 from bethejax.sweeps.source import Source, make_source
@@ -88,8 +83,7 @@ def train(
     # Copies, since JAX may remember the values that a NumPy array had before an edit in place.
     decoder = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, decoder)
     _, _, levels = noise_levels(code, channel, ebn0_db=ebn0_db, noise=noise)
-    source = make_source(code, channel, levels)
-    source = replace(source, code=check_decoder(decoder, source.code)).for_decoder(decoder)
+    source = make_source(code, channel, levels).for_decoder(decoder)
     if (program := trace_decoder(decoder, source, 1)) is not None:
         source = replace(source, stamp=program.name(None))
     if optimizer is None:
@@ -110,13 +104,15 @@ def train(
     def loss(numbers: dict[int, Array], level: Array, first: Array) -> Array:
         frames = first + jnp.arange(batch_size, dtype=jnp.uint32)
         batch, sent = source.draw(jnp.uint32(seed), level, jnp.uint32(_HIGH_WORD), frames)
-        llr = unroll_batch(with_leaves(decoder, numbers), batch, steps).llr
+        own = with_leaves(decoder, numbers)
+        use_odds = bool(odds_suffice(own, batch.code, np.float32))
+        llr = unroll_here(Unrolling(own, None, use_odds, steps), batch).llr
         margin = llr if sent is None else jnp.where(sent[:, None] == 1, -llr, llr)
         return jax.nn.softplus(-margin).mean((0, 2)) @ (shares / shares.sum()).astype(np.float32)
 
     @jax.jit
     @unbatched
-    def update(numbers: Any, state: Any, level: Array, first: Array) -> tuple[Any, Any, Array]:
+    def update(numbers: PyTree, state: optax.OptState, level: Array, first: Array) -> Operands:
         this_loss = functools.partial(loss, level=level, first=first)
         value, gradient = jax.value_and_grad(this_loss)(numbers)
         extras = {"value": value, "grad": gradient, "value_fn": this_loss}
@@ -141,8 +137,8 @@ def train(
 def _refuse_whole_numbers(decoder: Decoder, source: Source, fixed: Sequence[str]) -> None:
     """Raise if a decoder to be trained, or one within it, keeps no real number between steps."""
 
-    def first_state(batch: Batch) -> Any:
-        return decoder.init(tiles.frames_last(tiles.to_rows(batch, tiles.form_for(decoder))))
+    def first_state(batch: Batch) -> State:
+        return decoder.init(tiles.one_tile(batch, tiles.form_for(decoder)))
 
     if not any(map(is_real, jax.tree.leaves(jax.eval_shape(first_state, source.shapes(1))))):
         raise InputError(
@@ -155,7 +151,7 @@ def _refuse_whole_numbers(decoder: Decoder, source: Source, fixed: Sequence[str]
             _refuse_whole_numbers(inner, source, fixed)
 
 
-def _ranges(tree: Any) -> list[tuple[float | None, float | None]]:
+def _ranges(tree: PyTree) -> list[tuple[float | None, float | None]]:
     """For each leaf, the range that its field declares, or that ours of the same name does."""
     ranges: list[Any] = []
     for part in jax.tree.leaves(tree, lambda part: isinstance(part, Model)):

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bethejax.aliases import Potential
 from bethejax.bethe import potentials
 from bethejax.bethe.spins import entropy, magnetisation
 from bethejax.errors import InputError
-from bethejax.kernels import moves
-from bethejax.kernels.check_rules import box_sum
-from bethejax.kernels.fields import Fields
-from bethejax.kernels.graph import Graph
-from bethejax.kernels.odds import CERTAIN, Field, as_field
+from bethejax.kernels import CERTAIN, Field, Fields, Graph, as_field, box_sum, moves
 from bethejax.pytree import Model, replace
 from bethejax.settings import Number, check_settings, number
 
@@ -46,7 +42,7 @@ class Energy(Model):
     _: dataclasses.KW_ONLY
     check_counting: Number | None = number(None, above=0, axes=1)
     bit_counting: Number | None = number(None, axes=1)
-    potential: Callable[[Array, Any], Array] | None = None
+    potential: Potential | None = None
 
     def __post_init__(self) -> None:
         for node in "check", "bit":
@@ -66,7 +62,7 @@ class Energy(Model):
         return all(x is None for x in (self.check_counting, self.bit_counting, self.potential))
 
     def refuse_subclass(self, user: str) -> None:
-        """For a rule that is derived by hand: raise if G has been written anew."""
+        """Raise if a subclass has rewritten G, which a rule that was derived by hand would miss."""
         if type(self).lagrangian is not Energy.lagrangian:
             raise InputError(
                 f"{user} is derived for counting numbers and a potential, and would "
@@ -168,7 +164,7 @@ class Energy(Model):
         return jax.vmap(one_frame, in_axes=-1)(graph.unsort_bits(m), graph.data)
 
 
-def check_energy(energy: Any) -> Energy:
+def check_energy(energy: object) -> Energy:
     """An argument `energy=`, which may be left out."""
     if energy is not None and not isinstance(energy, Energy):
         raise InputError(f"energy must be an Energy, such as Energy(potential=f), not {energy!r}")
@@ -176,7 +172,7 @@ def check_energy(energy: Any) -> Energy:
 
 
 def _per_node(
-    graph: Graph, value: Any, node: str, size: int, sort: Callable[[Array], Array]
+    graph: Graph, value: Number, node: str, size: int, sort: Callable[[Array], Array]
 ) -> Array:
     numbers = jnp.asarray(value, graph.theta.dtype)
     if numbers.shape not in ((), (size,)):

@@ -2,7 +2,6 @@
 
 import inspect
 import types
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bethejax.aliases import Potential, SideInformation
 from bethejax.errors import InputError, warn
 from bethejax.linear_algebra import unbatched
 from bethejax.pytree import Frozen, is_traced, replace
-
-Potential = Callable[[Array, Any], Array]
 
 
 def bound(energy: Any) -> Potential:
@@ -38,7 +36,7 @@ def check(potential: Any) -> None:
 def of_one_frame(energy: Any) -> Potential:
     """The energy's potential, with its result checked and in the precision of m."""
 
-    def potential(m: Array, data: Any) -> Array:
+    def potential(m: Array, data: SideInformation) -> Array:
         try:
             value = jnp.asarray(bound(energy)(m, data))
         except (TypeError, AttributeError) as error:
@@ -58,7 +56,7 @@ def of_one_frame(energy: Any) -> Potential:
     return potential
 
 
-def warn_if_counted_twice(energy: Any, num_bits: int, data: Any) -> None:
+def warn_if_counted_twice(energy: Any, num_bits: int, data: SideInformation) -> None:
     """Warn if the potential reads a channel's outputs, and ignores the LLRs made from them.
 
     `data` is one frame's, or just its shapes. Our channels with a detector name it there.
@@ -79,7 +77,7 @@ def warn_if_counted_twice(energy: Any, num_bits: int, data: Any) -> None:
 
 @jax.jit
 @unbatched
-def _reads(energy: Any, m: Array, data: Any) -> Array:
+def _reads(energy: Any, m: Array, data: SideInformation) -> Array:
     """Whether a NaN in y reaches the potential, and whether one in the LLRs does."""
     spoilt = replace(data, y=data.y * np.nan), replace(data, llr=data.llr * np.nan)
     return jnp.isnan(jnp.stack([of_one_frame(energy)(m, own) for own in spoilt]))

@@ -13,12 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bethejax.aliases import Operands
 from bethejax.bethe.energy import Energy
-from bethejax.kernels import moves
-from bethejax.kernels.check_rules import box_plus, box_sum, sign, sum_product
-from bethejax.kernels.fields import Fields
-from bethejax.kernels.graph import Graph
-from bethejax.kernels.odds import CERTAIN
+from bethejax.kernels import CERTAIN, Fields, Graph, box_plus, box_sum, moves, sign, sum_product
 from bethejax.linear_algebra import invert
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
@@ -50,7 +47,7 @@ def _maximum(energy: Energy, graph: Graph, h: Array) -> Array:
 
 
 @_maximum.defjvp
-def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _maximum_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
     """G is flat in the edge fields, so they enter only from the second derivative on."""
     energy, graph, h = primals
     edge = _edge_fields(energy.tempered(graph), h)
@@ -95,7 +92,7 @@ def _solved(h: Array, coupling: Array) -> Array:
 
 
 @_solved.defjvp
-def _solved_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _solved_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
     """Differentiate edge + u(edge, coupling) = h: one small linear system for each check."""
     edge, coupling = _solved(*primals), primals[1]
     _, pushed = jax.jvp(functools.partial(sum_product, edge), (coupling,), (tangents[1],))

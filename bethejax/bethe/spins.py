@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bethejax.kernels.check_rules import sign
+from bethejax.kernels import sign
 
 
 def fisher(field: Array) -> Array:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -11,8 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
 
 from bethejax.bethe.energy import Energy
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.spin_models import SpinModel
+from bethejax.codes import Code, SpinModel
 from bethejax.errors import InputError
 
 _MOST_DENSE_SPINS = 4096
@@ -35,10 +32,10 @@ def tree_reweighted(model: SpinModel | Code) -> Energy:
         raise InputError(f"tree_reweighted takes a model from ising, or a Code, not {model!r}")
     matrix = code.to_matrix()
     is_small = np.diff(matrix.indptr).max() <= 2 and code.num_bits <= _MOST_DENSE_SPINS
-    return Energy(check_counting=_resistances(matrix) if is_small else _shares(matrix))
+    return Energy(check_counting=(_resistances if is_small else _shares)(matrix))  # type: ignore[arg-type]
 
 
-def _resistances(matrix: scipy.sparse.csr_array) -> Any:
+def _resistances(matrix: scipy.sparse.csr_array) -> np.ndarray:
     """By Kirchhoff's theorem, the chance of an edge is the resistance between its ends."""
     is_pair = np.diff(matrix.indptr) == 2
     shared = (matrix[is_pair].T @ matrix[is_pair]).toarray().astype(float)
@@ -52,7 +49,7 @@ def _resistances(matrix: scipy.sparse.csr_array) -> Any:
     return chances
 
 
-def _shares(matrix: scipy.sparse.csr_array) -> Any:
+def _shares(matrix: scipy.sparse.csr_array) -> np.ndarray:
     """Grow forests, each from the couplings used least so far, and count."""
     terms = [spins.tolist() for spins in np.split(matrix.indices, matrix.indptr[1:-1])]
     uses, forests = np.zeros(len(terms)), 0

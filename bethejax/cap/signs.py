@@ -1,4 +1,4 @@
-"""Notice the frames whose answer the LLR cap, or the rounding of odds, would decide.
+"""The signs that the LLR cap may decide the answer for a frame.
 
 A true LLR of size L has the wrong sign with probability below exp(-L), so on ordinary input these
 tests almost never fire. Quantised, scaled or overconfident LLRs set them off. They take a tile,
@@ -6,21 +6,19 @@ and give one answer for each frame.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from bethejax.codes.layout import Layout
-from bethejax.decoders.contract import Decoder
-from bethejax.kernels.graph import Graph
-from bethejax.kernels.nodes import any_in_checks
-from bethejax.kernels.odds import CERTAIN, Field, clip
+from bethejax.codes import Layout
+from bethejax.decoders import Decoder
+from bethejax.kernels import CERTAIN, Field, Graph, any_in_checks, clip
+from bethejax.machinery import cap_of
+from bethejax.settings import Number
 
 # Odds resolve an LLR to about 1e-7, which is too coarse for a frame with none above this.
 FAINT_LLR = 1e-2
-# Channels often get an LLR of this size wrong, so it proves nothing against a larger cap.
+# Ordinary channels often give a wrong LLR of this size, so such an LLR is no sign of trouble.
 ORDINARY_LLR = 6.0
 # CCCP needs a cap of three times the LLRs to correct what BP does.
 _HEADROOM = 4.0
@@ -32,50 +30,45 @@ def _sizes(field: Array) -> Array:
     return jnp.where(jnp.abs(field) < CERTAIN, 2 * jnp.abs(field), 0)
 
 
-def largest_llr(graph: Graph) -> Array:
-    """The largest finite LLR of a bit or a soft check."""
-    largest = _sizes(graph.theta).max(0)
-    return largest if graph.parity is None else jnp.maximum(largest, _sizes(graph.parity).max(0))
-
-
-def total_llr(graph: Graph) -> Array:
-    """The sum of the sizes of all finite LLRs."""
-    total = _sizes(graph.theta).sum(0)
-    return total if graph.parity is None else total + _sizes(graph.parity).sum(0)
+def llr_sizes(graph: Graph) -> Array:
+    """The sizes of the finite LLRs: those of the bits, and then those of any soft checks."""
+    return _sizes(graph.all_priors())
 
 
 def wide_cap(graph: Graph) -> Array:
     """A cap under which the decoder can overrule any LLR."""
-    return _HEADROOM * largest_llr(graph)
+    return _HEADROOM * llr_sizes(graph).max(0)
 
 
-def doubtful_size(cap: Any) -> Array:
+def doubtful_size(cap: Number) -> Array:
     """From this size on, a wrong LLR may well be why a frame fails under `cap`."""
     return jnp.maximum(cap / 2, jnp.minimum(cap, ORDINARY_LLR))
 
 
 def shortfall(layout: Layout) -> float:
-    """How far below the cap an LLR may already be out of reach.
+    """How far below the cap an LLR may already be too large to overrule.
 
-    A check whose other bits are all at the cap says the cap less the logarithm of their number,
-    and a bit with one check hears no more than that. Up to degree 4 this is left aside.
+    If a check's other bits are all at the cap, its message is the cap less the logarithm of their
+    number. A bit with one check hears no more than that. Up to degree 4 we neglect the loss.
     """
     degree = layout.check_degrees[-1]
     return math.log(degree - 1) if 1 in layout.bit_degrees and degree > 4 else 0.0
 
 
-def must_overrule(graph: Graph, size: Any) -> Array:
+def must_overrule(graph: Graph, size: Number) -> Array:
     """Whether the channel's decisions violate a check whose LLRs all reach `size`."""
     is_weak = any_in_checks(graph.layout, 2 * jnp.abs(graph.theta) < size)
+    is_violated = graph.odd_checks(graph.theta < 0)
     if graph.parity is not None:
         is_weak |= 2 * jnp.abs(graph.parity) < size
-    return (_violated(graph, graph.theta < 0) & ~is_weak).any(0)
+        is_violated ^= graph.parity < 0
+    return (is_violated & ~is_weak).any(0)
 
 
-def holds_out(graph: Graph, cap: Any) -> Array:
-    """Whether an LLR out of reach stands against checks that object almost as loudly as they can.
+def holds_out(graph: Graph, cap: Number) -> Array:
+    """Whether the checks contradict an LLR beyond the cap, almost as strongly as the cap allows.
 
-    Some steps of BP tell what the checks make of each bit.
+    A few steps of BP tell what the checks make of each bit.
     """
 
     def step(_: Array, edge: Field) -> Field:
@@ -89,11 +82,6 @@ def holds_out(graph: Graph, cap: Any) -> Array:
     return ((_sizes(graph.theta) >= reach) & (objection >= 0.75 * reach)).any(0)
 
 
-def _violated(graph: Graph, bits: Array) -> Array:
-    odd = graph.odd_checks(bits)
-    return odd if graph.parity is None else odd ^ (graph.parity < 0)
-
-
 def is_improved(
     decoder: Decoder, graph: Graph, old: tuple[Array, Array], new: tuple[Array, Array]
 ) -> Array:
@@ -102,23 +90,9 @@ def is_improved(
     A frame that oscillates may end well under any change, so the likelier codeword counts only if
     it overrules a large LLR.
     """
-    before, after = _overruled(graph, old[0]), _overruled(graph, new[0])
-    is_likelier = after.sum(0) < (1 - 1e-5) * before.sum(0)
-    if (energy := decoder.energy_in_use()).potential is not None:
-        is_likelier = energy.cost(graph, new[0]) < energy.cost(graph, old[0])
-    is_bold = after.max(0) >= doubtful_size(decoder.needs().max_llr)
+    before, after = (decoder.energy_in_use().cost(graph, bits) for bits in (old[0], new[0]))
+    is_likelier = after < before - 1e-5 * jnp.abs(before)
+    word = jnp.concatenate([new[0], graph.odd_checks(new[0])]) if graph.is_soft else new[0]
+    overruled = jnp.where(word != (graph.all_priors() < 0), 2 * jnp.abs(graph.all_priors()), 0)
+    is_bold = overruled.max(0) >= doubtful_size(cap_of(decoder))
     return new[1] & (~old[1] | is_likelier) & is_bold
-
-
-def _overruled(graph: Graph, bits: Array) -> Array:
-    """The size of each LLR that `bits` go against, the soft checks' after the bits'."""
-    sizes = jnp.where(bits != (graph.theta < 0), 2 * jnp.abs(graph.theta), 0)
-    if graph.parity is None or not graph.is_soft:
-        return sizes
-    return jnp.concatenate([sizes, jnp.where(_violated(graph, bits), 2 * jnp.abs(graph.parity), 0)])
-
-
-def advice(enough: float) -> str:
-    """The way out, with `enough` rounded up to two digits."""
-    unit = 10 ** (np.floor(np.log10(max(enough, 1e-30))) - 1)
-    return f"Use max_llr={np.ceil(enough / unit) * unit:g}, or adaptive_cap=True."

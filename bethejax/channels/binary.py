@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from bethejax.aliases import SideInformation, Tree
 from bethejax.errors import InputError
 from bethejax.pytree import is_traced
 
-Channel = Callable[[Array, Array, Any], Array | tuple[Array, Any]]
+Channel = Callable[[Array, Array, Array], Array | tuple[Array, SideInformation]]
 
 
 def noise_sigma(ebn0_db: ArrayLike, rate: float = 1.0, bits_per_symbol: int = 1) -> Any:
@@ -66,7 +67,7 @@ def bec(key: Array, bits: ArrayLike, probability: ArrayLike) -> Array:
     )
 
 
-def send(channel: Channel, keys: Array, bits: Array, noise: Array) -> tuple[Array, Any]:
+def send(channel: Channel, keys: Array, bits: Array, noise: Array) -> tuple[Array, SideInformation]:
     """The LLRs and side information of some frames, from a channel that is written for one."""
     received = jax.vmap(channel, (0, 0, None))(keys, bits, noise)
     received, data = (
@@ -85,30 +86,30 @@ def send(channel: Channel, keys: Array, bits: Array, noise: Array) -> tuple[Arra
     return received.astype(jnp.float32), data
 
 
-def checked_sigma(sigma: Any) -> Any:
-    if not is_traced(sigma) and not np.all((np.asarray(sigma) > 0) & np.isfinite(sigma)):
+def checked_sigma(sigma: Tree) -> Tree:
+    if not is_traced(sigma) and not np.all(((own := np.asarray(sigma)) > 0) & np.isfinite(own)):
         raise InputError(f"sigma must be positive and finite, not {sigma}")
     return sigma
 
 
-def checked_probability(probability: Any) -> Any:
+def checked_probability(probability: Tree) -> Tree:
     if not is_traced(probability) and not np.all(np.abs(np.asarray(probability) - 0.5) <= 0.5):
         raise InputError(f"a probability must be from 0 to 1, not {probability}")
     return probability
 
 
-def checked_bits(bits: Any) -> Array:
+def checked_bits(bits: ArrayLike) -> Array:
     if not is_traced(bits) and not np.isin(np.asarray(bits), (0, 1)).all():
         raise InputError("bits must be binary: only 0 and 1")
     return jnp.asarray(bits)
 
 
-def as_noise(noise: Any) -> Array:
+def as_noise(noise: ArrayLike) -> Array:
     """The noise level as a float array, whose dtype the LLRs follow."""
     return jnp.asarray(noise, jnp.result_type(noise, 1.0))
 
 
-def _spins(bits: Any, noise: Any) -> tuple[Array, Array]:
+def _spins(bits: ArrayLike, noise: ArrayLike) -> tuple[Array, Array]:
     noise = as_noise(noise)
     spins, noise = jnp.broadcast_arrays(1 - 2 * checked_bits(bits).astype(noise.dtype), noise)
     return spins, noise

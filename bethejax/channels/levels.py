@@ -10,15 +10,16 @@ from scipy.special import ndtr
 
 from bethejax.channels import binary, identity
 from bethejax.channels.binary import Channel
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.gallager import GallagerEnsemble
+from bethejax.codes import Code, GallagerEnsemble
 from bethejax.errors import InputError
 from bethejax.linear_algebra import unbatched
 
 _PROBE_BITS = 2**16
 
 
-def noise_levels(code: Any, channel: Channel, **axes: Any) -> tuple[str, list[float], list[float]]:
+def noise_levels(
+    code: Code | GallagerEnsemble, channel: Channel, **axes: object
+) -> tuple[str, list[float], list[float]]:
     """The one axis that was given: its name, its values, and what the channel gets for each."""
     if not isinstance(code, Code | GallagerEnsemble):
         raise InputError(f"code must be a Code or a GallagerEnsemble, not {type(code).__name__}")

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from bethejax.channels.binary import as_noise, checked_bits, checked_sigma
-from bethejax.errors import InputError, whole_number
+from bethejax.errors import InputError, check_choice, whole_number
 from bethejax.linear_algebra import solve
 from bethejax.pytree import Frozen, is_traced, replace, static
 from bethejax.sharding import over_frames
@@ -115,8 +115,7 @@ class LinearGaussian:
     bits_per_symbol: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
-        if self.detector not in (None, "mmse"):
-            raise InputError(f"detector must be None or 'mmse', not {self.detector!r}")
+        check_choice("detector", self.detector, None, "mmse")
         if self.matrix is not None and not callable(self.matrix):
             _checked("matrix", self.matrix, 2)
 
@@ -169,7 +168,7 @@ class LinearGaussian:
             data = replace(data, llr=2 * values / rest, detector=self.detector)
         return data.llr, data
 
-    def _draw(self, key: Array, size: int, dtype: Any) -> tuple[type[Reception], Array]:
+    def _draw(self, key: Array, size: int, dtype: DTypeLike) -> tuple[type[Reception], Array]:
         matrix = self.matrix(key) if callable(self.matrix) else self.matrix
         # A copy, since JAX would remember the values of an array that is later edited in place.
         return Reception, jnp.asarray(_checked("matrix", matrix, 2).copy())
@@ -199,7 +198,7 @@ class MIMO(LinearGaussian):
             if (size := getattr(self, name)) is not None:
                 vars(self)[name] = whole_number(name, size)
 
-    def _draw(self, key: Array, size: int, dtype: Any) -> tuple[type[Reception], Array]:
+    def _draw(self, key: Array, size: int, dtype: DTypeLike) -> tuple[type[Reception], Array]:
         inputs = self.inputs or size
         outputs = self.outputs or inputs
         if inputs * max(inputs, outputs) > _MOST_ENTRIES:
@@ -234,7 +233,7 @@ class ISI(LinearGaussian):
         # Rounded, so that the key of a sweep does not hang on a last digit.
         vars(self)["taps"] = tuple((taps / np.linalg.norm(taps)).round(12).tolist())
 
-    def _draw(self, key: Array, size: int, dtype: Any) -> tuple[type[Reception], Array]:
+    def _draw(self, key: Array, size: int, dtype: DTypeLike) -> tuple[type[Reception], Array]:
         return Filtered, jnp.asarray(self.taps, dtype)
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bethejax.channels.binary import as_noise, checked_bits, checked_sigma
-from bethejax.errors import InputError
+from bethejax.errors import InputError, check_choice
 from bethejax.sharding import over_frames
 
 
@@ -37,12 +37,8 @@ class QAM:
         return f"QAM(order={self.order!r}{', labels=' + repr(self.labels) if self.labels else ''})"
 
     def __post_init__(self) -> None:
-        if self.labels not in (None, "5g"):
-            raise InputError(f"labels must be None or '5g', not {self.labels!r}")
-        if self.order not in (4, 16, 64, 256, 1024, 4096):
-            raise InputError(
-                f"the QAM order must be 4, 16, 64, 256, 1024 or 4096, not {self.order}"
-            )
+        check_choice("labels", self.labels, None, "5g")
+        check_choice("the QAM order", self.order, 4, 16, 64, 256, 1024, 4096)
 
     @property
     def bits_per_symbol(self) -> int:

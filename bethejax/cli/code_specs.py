@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -36,7 +36,7 @@ STANDARDS: dict[str, tuple[str, Callable[..., bj.Code]]] = {
 
 
 def list_standards(only: str | None = None) -> str:
-    def words(values: Any) -> str:
+    def words(values: Iterable[object]) -> str:
         return " ".join(map(str, values))
 
     choices = {

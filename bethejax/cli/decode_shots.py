@@ -76,7 +76,7 @@ def _rates(effects: np.ndarray | scipy.sparse.csr_array, llr: np.ndarray) -> np.
 
 
 def _log_likelihood(model: bj.ErrorModel, rows: np.ndarray) -> float:
-    """As if all columns were independent. A detector not in use gets the mean rate."""
+    """We treat all columns as independent. A detector that is not in use gets the mean rate."""
     own = _rates(model.code.to_matrix(), model.llr)
     rates = np.append(
         np.full(model.num_detectors, own.mean()), _rates(model.observables, model.llr)

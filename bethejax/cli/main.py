@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Option
@@ -59,7 +59,7 @@ def _root(
 def main() -> None:
     """Run a command. Bad input ends in one line and exit status 2, with no traceback."""
 
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
         if not drop_if_damaged(str(message)):
             print(f"warning: {message}", file=sys.stderr)
 

@@ -22,7 +22,7 @@ from bethejax.cli.options import (
     check_picture,
     examples,
 )
-from bethejax.errors import InputError
+from bethejax.errors import InputError, need
 
 commands = typer.Typer()
 
@@ -206,13 +206,8 @@ def _sweeping(address: str | None) -> Iterator[Any]:
 
 
 def _connect(address: str) -> Any:
+    dask = need("distributed", "cluster")
     try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask: install bethejax with the extra 'cluster'"
-        ) from None
-    try:
-        return Client(address, timeout=10, set_as_default=False)
+        return dask.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a scheduler at {address}: {error}") from None

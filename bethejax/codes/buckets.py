@@ -16,7 +16,7 @@ _WASTE = 1.35
 
 
 def bucketed(layout: Layout) -> Layout:
-    """The same nodes and edges in the same order. A layout with few degrees stays as it is."""
+    """Pad a layout's groups, in the same order. A layout with few degrees stays as it is."""
     exact = layout.bit_groups, layout.check_groups
     bits = exact[0] if len(exact[0]) <= _MOST_BIT_GROUPS else _merged(exact[0], 1)
     checks = exact[1] if len(exact[1]) <= _MOST_CHECK_GROUPS else _merged(exact[1], 4)
@@ -38,7 +38,7 @@ def bucketed(layout: Layout) -> Layout:
 
 
 def _merged(groups: Groups, multiple: int) -> Groups:
-    """The fewest runs that waste few slots. Above 8, degrees round up to `multiple`."""
+    """Merge neighbouring degrees into few groups. Above 8, a degree rounds up to `multiple`."""
     ends = [0, *itertools.accumulate(count for _, count in groups)]
 
     def bucket(start: int, stop: int) -> tuple[int, int]:

@@ -12,6 +12,7 @@ import scipy.sparse
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
+from bethejax.aliases import Indices, Shape
 from bethejax.arguments import binary_rows, real_rows
 from bethejax.codes.buckets import bucketed
 from bethejax.codes.layout import Layout, lay_out
@@ -56,7 +57,7 @@ class Code(Frozen):
         return cls(bucketed(lay_out(binary_matrix(matrix))))
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> Shape:
         """() for one code, and otherwise the leading axes from `stack_codes` or `vmap`."""
         return getattr(self.layout.edge_bits, "shape", ())[:-1]
 
@@ -192,7 +193,7 @@ class Code(Frozen):
         )
 
 
-def from_edges(checks: NDArray[Any], bits: NDArray[Any], *shape: int) -> Code:
+def from_edges(checks: Indices, bits: Indices, *shape: int) -> Code:
     """The code whose matrix has ones at (checks, bits)."""
     return Code.from_matrix(scipy.sparse.coo_array((np.ones(len(bits)), (checks, bits)), shape))
 
@@ -203,7 +204,7 @@ def sent_as(code: Code, sending: Sending) -> Any:
     return replace(code, sending=sending, unsent=jax.device_put(unsent) if len(unsent) else None)
 
 
-def bit_positions(code: Code, bits: ArrayLike) -> NDArray[Any]:
+def bit_positions(code: Code, bits: ArrayLike) -> Indices:
     """`bits` as a flat array, checked."""
     positions = np.ravel(bits)
     if positions.size and (

@@ -36,9 +36,9 @@ class Encoder(Frozen):
     num_bits: int = static()
     _dense_bits: Array
     _dense_masks: Array
-    _early: Array  # (target, source): in place of the masks, if those are sparse
-    _inflow: Array  # (target, source): sparse parity bits take these known bits, all at once
-    _chain: Array  # and then, in this order, each other
+    _early: Array  # pairs (target, source) that replace the masks if those are sparse
+    _inflow: Array  # pairs by which the sparse parity bits take in known bits, all at once
+    _chain: Array  # pairs by which they then take in each other, in this order
 
     @classmethod
     def from_code(cls, code: Code) -> Self:

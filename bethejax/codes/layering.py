@@ -1,11 +1,11 @@
 """Split the checks into layers that share no bit, for the sequential schedules."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
+
+from bethejax.aliases import Indices
 
 
 class _Layers:
@@ -35,7 +35,7 @@ class _Layers:
         self.first_gap = min(self.first_gap, layer)
 
 
-def disjoint_layers(matrix: scipy.sparse.csr_array, names: NDArray[Any]) -> NDArray[Any]:
+def disjoint_layers(matrix: scipy.sparse.csr_array, names: Indices) -> Indices:
     """A table [layer, place] of the checks' `names`, padded with their number.
 
     Taking each check into the first layer with room finds the bands of a Gallager matrix and the
@@ -88,7 +88,7 @@ def disjoint_layers(matrix: scipy.sparse.csr_array, names: NDArray[Any]) -> NDAr
     return table
 
 
-def layers_by_blocks(matrix: scipy.sparse.csr_array, blocks: NDArray[Any]) -> list[NDArray[Any]]:
+def layers_by_blocks(matrix: scipy.sparse.csr_array, blocks: Indices) -> list[Indices]:
     """A layer for each block of checks, in order. A block whose checks share bits is split."""
     layers = []
     for block in np.unique(blocks):

@@ -13,6 +13,7 @@ import scipy.sparse
 from jax import Array
 from numpy.typing import NDArray
 
+from bethejax.aliases import EitherArray, Indices
 from bethejax.codes.layering import disjoint_layers
 from bethejax.pytree import Frozen, replace, static
 
@@ -33,7 +34,7 @@ class Padding(Frozen):
 
 
 class Layout(Frozen):
-    """The three orders give the user's number of each item, and are None where it is implied."""
+    """An order lists the user's number of each bit, check or edge. A regular code needs none."""
 
     bit_groups: Groups = static()
     check_groups: Groups = static()
@@ -61,7 +62,7 @@ class Layout(Frozen):
 
     @property
     def check_degrees(self) -> tuple[int, ...]:
-        """Those that occur, rising."""
+        """The degrees that occur among the checks, rising."""
         if self.padding is not None:
             return self.padding.check_degrees
         return tuple(degree for degree, _ in self.check_groups)
@@ -85,18 +86,18 @@ class Layout(Frozen):
         return None if self.padding is None else self.padding.edge_slots
 
     def with_exact_checks(self) -> "Layout":
-        """Without buckets of checks, for a rule that may not expect empty slots."""
+        """This layout with no padded checks, for a rule that may not expect empty slots."""
         if self.padding is None or self.padding.exact_checks is None:
             return self
         padding = replace(self.padding, slot_edges=None, edge_slots=None)
         return replace(self, check_groups=self.padding.exact_checks, padding=padding)
 
-    def edge_checks(self) -> Any:
+    def edge_checks(self) -> EitherArray:
         """The check at each edge."""
         checks = slot_checks(self.check_groups)
         return checks if self.edge_slots is None else jnp.asarray(checks)[self.edge_slots]
 
-    def rows_of_layers(self) -> list[NDArray[Any]]:
+    def rows_of_layers(self) -> list[Indices]:
         """The layers that hold anything, by the user's numbers of the checks."""
         size = self.num_checks
         rows = np.arange(size) if self.check_order is None else np.asarray(self.check_order)
@@ -114,8 +115,8 @@ class Layout(Frozen):
 
 def lay_out(
     rows: scipy.sparse.csr_array,
-    room: tuple[NDArray[Any], NDArray[Any]] | None = None,
-    layers: list[NDArray[Any]] | None = None,
+    room: tuple[Indices, Indices] | None = None,
+    layers: list[Indices] | None = None,
 ) -> Layout:
     """The layout of a matrix. `room` pads it: the slots of the bits and of the checks, rising.
 
@@ -132,7 +133,7 @@ def lay_out(
     by_bit = np.append(np.lexsort((edge_order, edge_bits)), -1)
     bit_starts = np.cumsum(bit_degrees) - bit_degrees
 
-    def indices(values: NDArray[Any]) -> Array:
+    def indices(values: Indices) -> Array:
         with jax.ensure_compile_time_eval():
             return jax.device_put(values.astype(np.int32))
 
@@ -163,7 +164,7 @@ def lay_out(
     )
 
 
-def degrees_of(rows: scipy.sparse.csr_array) -> tuple[NDArray[Any], NDArray[Any]]:
+def degrees_of(rows: scipy.sparse.csr_array) -> tuple[Indices, Indices]:
     """The degrees of the bits and of the checks, in the user's order."""
     return np.bincount(rows.indices, minlength=rows.shape[1]), np.diff(rows.indptr)
 
@@ -181,12 +182,12 @@ def slot_checks(groups: Groups) -> NDArray[np.int32]:
     return checks[slot_major(np.cumsum(degrees) - degrees, degrees, groups)]
 
 
-def _groups(degrees: NDArray[Any]) -> Groups:
+def _groups(degrees: Indices) -> Groups:
     values, counts = np.unique(degrees, return_counts=True)
     return tuple(zip(values.tolist(), counts.tolist(), strict=True))
 
 
-def slot_major(starts: NDArray[Any], degrees: NDArray[Any], groups: Groups) -> NDArray[Any]:
+def slot_major(starts: Indices, degrees: Indices, groups: Groups) -> Indices:
     """List start + slot for every node, as [slot, node] within each group; -1 past its degree."""
     cuts = np.cumsum([count for _, count in groups])[:-1]
     parts = zip(groups, np.split(starts, cuts), np.split(degrees, cuts), strict=True)

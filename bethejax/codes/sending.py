@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bethejax.aliases import EitherArray, Indices
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import Frozen, static
 
@@ -38,7 +37,7 @@ class Sending(Frozen):
     @classmethod
     def of(
         cls,
-        selected: Any,
+        selected: EitherArray,
         versions: tuple[int, ...] = (),
         modulation: str | None = None,
         bits_per_symbol: int | None = None,
@@ -54,14 +53,14 @@ class Sending(Frozen):
         order = selected.reshape(len(selected), width, -1).mT.ravel()
         lengths = tuple((selected >= 0).sum(1).tolist())
         with jax.ensure_compile_time_eval():
-            selected, on_air = jax.device_put((selected, order[order >= 0]))
-        return cls(selected, on_air, lengths, versions, modulation, bits_per_symbol and width)
+            table, on_air = jax.device_put((selected, order[order >= 0]))
+        return cls(table, on_air, lengths, versions, modulation, bits_per_symbol and width)
 
     def for_symbols(self, bits_per_symbol: int) -> Sending:
         """The same, with an interleaver of this depth."""
         return self.of(self.selected, self.versions, self.modulation, bits_per_symbol)
 
-    def renumbered(self, numbers: Any) -> Sending:
+    def renumbered(self, numbers: Indices) -> Sending:
         """The same for bits that now have these numbers. A bit with -1 is no longer sent."""
         selected = np.append(numbers, -1)[np.asarray(self.selected)]
         if (selected < 0).all():

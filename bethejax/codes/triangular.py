@@ -1,21 +1,23 @@
 """Sparse elimination over GF(2), on the host: the source of rank and of the encoder."""
 
 import heapq
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from bethejax.aliases import Indices
+
 
 class Triangulation(NamedTuple):
     """How the parity bits follow from the information bits."""
 
-    information: NDArray[Any]
-    dense_bits: NDArray[Any]  # each is the parity of the bits that its mask selects
+    information: Indices
+    dense_bits: Indices  # each is the parity of the bits that its mask selects
     dense_masks: NDArray[np.uint8]  # [dense bit, byte], little-endian over all bits
-    sparse_bits: NDArray[Any]  # after those, each in turn is the parity of the rest of its row
-    sparse_rows: NDArray[Any]
+    sparse_bits: Indices  # after those, each in turn is the parity of the rest of its row
+    sparse_rows: Indices
 
 
 def triangulate(matrix: scipy.sparse.csr_array) -> Triangulation:
@@ -83,7 +85,7 @@ def _transpose(columns: list[int], height: int) -> NDArray[np.uint8]:
     return packed
 
 
-def _reduce(packed: NDArray[np.uint8]) -> tuple[NDArray[Any], NDArray[np.uint8]]:
+def _reduce(packed: NDArray[np.uint8]) -> tuple[Indices, NDArray[np.uint8]]:
     """Gauss-Jordan elimination with rightmost pivots. Return the pivots and their rows."""
     pivots, kept = [], []
     for index, row in enumerate(packed):

@@ -1,143 +1,46 @@
-"""Belief propagation and its usual variants."""
+"""Belief propagation, with the numbers of its equations in Inoue, Komiya and Kabashima."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bethejax.bethe.energy import Energy
 from bethejax.decoders.contract import Decoder, Needs
-from bethejax.errors import InputError
-from bethejax.kernels.check_rules import min_sum, sum_product
-from bethejax.kernels.fields import Decision, Fields
-from bethejax.kernels.graph import Graph
-from bethejax.kernels.layers import Layer
-from bethejax.kernels.odds import Field
-from bethejax.pytree import static
+from bethejax.kernels import Decision, Field, Fields, Graph
 from bethejax.settings import Number, number
-
-RULES = {"sum-product": sum_product, "min-sum": min_sum}
 
 
 class Messages(NamedTuple):
     h: Field  # θ_l + Σ_μ u_μl, not clipped
-    u: Field
+    u: Field  # what each check last told each of its bits
 
 
-class BP(Decoder[Messages]):
-    """Belief propagation: h_l ← θ_l + Σ_μ u_μl, then h_μl ← h_l - u_μl.
-
-    Args:
-        max_llr: cap on the LLRs that bits send and report.
-        damping: share of the previous u that is kept, and of a potential's previous field.
-        weights: factor on u. With min-sum, a scalar gives normalised min-sum.
-        offset: LLR taken off the size of u, before the weights.
-        rule: "sum-product", "min-sum", or your own function or network from fields of shape
-            (slots, checks, frames) to messages: see `Graph.check_fields`.
-        schedule: "flooding", or "layered" for one check after another.
-        adaptive_cap: whether a frame that shows the cap to be too tight gets a wider one. By
-            default it does if `max_llr` has its default value.
-        energy: by default Bethe's. With `check_counting` or a potential, the first rule becomes
-            h_l ← θ_l - ∂U/∂m_l + Σ_μ c_μ u_μl.
-
-    `damping`, `weights` and `offset` are scalars, or have shape (steps,) or (steps, edges).
-
-    >>> code = bj.hamming(3)
-    >>> llr = jnp.array([2.0, 2.0, -0.5, 2.0, 2.0, 2.0, 2.0])
-    >>> bj.decode(bj.BP(rule="min-sum", weights=0.8), code, llr).bits.tolist()
-    [0, 0, 0, 0, 0, 0, 0]
-    """
+class PaperBP(Decoder[Messages]):
+    """Sum-product on the flooding schedule, with no option but the cap. `BP` adds the others."""
 
     max_llr: Number = number(15.0, above=0, most=jnp.inf)
-    damping: Number | None = number(None, least=0, below=1, axes=2)
-    weights: Number | None = number(None, axes=2)
-    offset: Number | None = number(None, least=0, axes=2)
-    rule: str | Callable[..., Array] = "sum-product"
-    schedule: str = static(default="flooding")
-    adaptive_cap: bool | None = static(default=None)
-    energy: Energy | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not callable(self.rule) and self.rule not in list(RULES):
-            raise InputError(
-                f"rule must be 'sum-product', 'min-sum' or a function, not {self.rule!r}"
-            )
-        if self.schedule not in ("flooding", "layered"):
-            raise InputError(f"schedule must be 'flooding' or 'layered', not {self.schedule!r}")
-        self.energy_in_use().refuse_subclass("BP")
-        if self.energy_in_use().bit_counting is not None:
-            raise InputError(
-                "BP takes no bit_counting: its rule holds where each bit's entropy is counted once "
-                "in all, which the default ensures. Use CCCP or BL"
-            )
 
     def init(self, graph: Graph) -> Messages:
         return Messages(graph.prior, graph.zero_edges())
 
     def step(self, graph: Graph, state: Messages, index: Array) -> Messages:
-        (h, u), energy = state, self.energy_in_use()
-        graph = energy.tempered(graph)
-        rule = self.rule if callable(self.rule) else RULES[self.rule]
-        numbers = jax.tree.map(
-            lambda x: graph.at_step(x, index), (self.offset, self.weights, self.damping)
-        )
-
-        def adjust(new: Field, old: Field, *numbers: Array | None) -> Field:
-            offset, weights, damping = numbers
-            if offset is not None:
-                sign = jnp.where(graph.plain(new) < 0, -1, 1)
-                new = sign * jnp.maximum(sign * new - offset / 2, 0)
-            if weights is not None:
-                new = weights * new
-            return new if damping is None else new + damping * (old - new)
-
-        def update_layer(layer: Layer, h: Field, u: Field) -> tuple[Field, Field]:
-            share, *numbers = layer.extras
-            new = adjust(layer.check_fields(graph.clip(h - u, self.max_llr), rule), u, *numbers)
-            return h + (new - u if share is None else share * (new - u)), new
-
-        theta = energy.theta(graph, graph.plain(h))
-        if energy.potential is not None and (damping := numbers[2]) is not None:
-            before = graph.plain(h) - energy.sum_at_bits(graph, u)
-            theta += damping.mean(0, keepdims=True) * (before - theta)
-
-        def posterior(u: Field) -> Field:
-            return graph.posterior(u) if energy.is_bethe else theta + energy.sum_at_bits(graph, u)
-
-        if self.schedule == "flooding":
-            u = adjust(graph.check_fields(self.fields(graph, state).edge, rule), u, *numbers)
-        elif energy.is_bethe:
-            _, u = graph.sweep_layers(update_layer, h, u, extras=(None, *numbers))
-        else:
-            extras = energy.edge_numbers(graph), *numbers
-            _, u = graph.sweep_layers(update_layer, posterior(u), u, extras=extras)
-        return Messages(posterior(u), u)
+        u = graph.check_fields(self.fields(graph, state).edge)
+        return Messages(graph.posterior(u), u)  # (27): h_l ← θ_l + Σ_μ u_μl
 
     def fields(self, graph: Graph, state: Messages) -> Fields:
         h, u = state
-        edge = graph.clip(graph.to_edges(graph.fast(h)) - u, self.max_llr)
+        edge = graph.clip(graph.to_edges(graph.fast(h)) - u, self.max_llr)  # (26): h_l - u_μl
         return Fields(graph.clip(graph.plain(h), self.max_llr), edge)
 
     def resume(self, graph: Graph, fields: Fields[Array]) -> Messages:
         return Messages(fields.bit, graph.to_edges(fields.bit) - fields.edge)
 
-    def needs(self) -> Needs:
-        is_plain = all(x is None for x in (self.offset, self.weights, self.damping))
-        is_plain = is_plain and self.energy_in_use().is_bethe
-        odds = is_plain and not callable(self.rule) and self.rule == "sum-product"
-        adapts = self.max_llr == BP.max_llr if self.adaptive_cap is None else self.adaptive_cap
-        return Needs(odds, self.schedule == "layered", self.max_llr, adapts)
-
     def decide(self, graph: Graph, state: Messages) -> Decision:
+        # The signs can be read off the odds, which saves a logarithm in each step.
         graph = self.energy_in_use().tempered(graph)
-        return graph.decide(self.fields(graph, state), signs=state.h)  # which needs no logarithm
+        return graph.decide(self.fields(graph, state), signs=state.h)
 
-    def at_rest(self, graph: Graph, state: Messages, index: Array) -> Messages:
-        damping = None if self.damping is None else jnp.minimum(self.damping, 0.99)
-        return dataclasses.replace(self, damping=damping).step(graph, state, index)
+    def needs(self) -> Needs:
+        return Needs(odds=True, max_llr=self.max_llr, adaptive_cap=self.max_llr == PaperBP.max_llr)

@@ -1,91 +1,41 @@
-"""The concave-convex procedure."""
+"""The concave-convex procedure. The equations are numbered as in Inoue, Komiya and Kabashima."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from bethejax.bethe.energy import Energy
 from bethejax.decoders.contract import Decoder, Needs
-from bethejax.errors import InputError
-from bethejax.kernels.fields import Fields
-from bethejax.kernels.graph import Graph
-from bethejax.kernels.layers import Layer
-from bethejax.kernels.odds import Field
+from bethejax.kernels import Field, Fields, Graph, Layer
 from bethejax.pytree import static
 from bethejax.settings import Number, number
 
 
-class CCCP(Decoder[Fields]):
-    """Yuille's double loop: minimise a convex bound on F, then move the bound.
-
-    inner, one edge after another:  h_μl ← ½ [θ_l + Σ_{ν≠μ} (h_l - h_νl) + h_l - u_μl]
-    outer:                          h_l  ← θ_l + Σ_μ (h_l - h_μl)
-
-    Args:
-        inner_steps: sweeps over all edges in each outer step.
-        max_llr: cap on twice the size of h_l and h_μl.
-        adaptive_cap: whether a frame that shows the cap to be too tight gets a wider one. By
-            default it does if `max_llr` has its default value.
-        energy: by default Bethe's. It may have any counting numbers, but no potential.
-    """
+class PaperCCCP(Decoder[Fields]):
+    """Yuille's double loop on the Bethe free energy. `CCCP` adds counting numbers."""
 
     inner_steps: int = static(default=6, least=1)
     max_llr: Number = number(15.0, above=0, most=jnp.inf)
-    adaptive_cap: bool | None = static(default=None)
-    energy: Energy | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.energy_in_use().refuse_subclass("CCCP")
-        if self.energy_in_use().potential is not None:
-            raise InputError(
-                "CCCP takes no potential: it descends on a convex bound, and none is known for an "
-                "arbitrary U. Use BL, or BP"
-            )
 
     def init(self, graph: Graph) -> Fields:
         return Fields(graph.clip(graph.theta, self.max_llr), super().init(graph).edge)
 
     def step(self, graph: Graph, state: Fields, index: Array) -> Fields:
-        if not (energy := self.energy_in_use()).is_bethe:
-            return self.weighted_step(energy, energy.tempered(graph), state)
         h, edge = state
-        # Keep the outer rule's right side as a running total. The inner bracket is that total
-        # plus h_μl - u_μl.
+        # We keep the right side of (31), θ_l + Σ_μ (h_l - h_μl), up to date as a running total.
         total = graph.fast(graph.theta + graph.bit_degrees * h - graph.sum_at_bits(edge))
 
         def update_edge(total: Field, edge: Field, u: Field) -> Field:
-            return graph.clip((total + (edge - u)) / 2, self.max_llr)
+            return graph.clip((total + (edge - u)) / 2, self.max_llr)  # (30)
 
+        # The edges must take turns. Those that share neither a bit nor a check can go together.
         def update_layer(layer: Layer, total: Field, edge: Field) -> tuple[Field, Field]:
             new = layer.slot_by_slot(update_edge, total, edge)
             return total + (edge - new), new
 
         total, edge = graph.sweep_layers(update_layer, total, edge, self.inner_steps)
-        return Fields(graph.clip(graph.plain(total), self.max_llr), edge)
-
-    def weighted_step(self, energy: Energy, graph: Graph, state: Fields) -> Fields:
-        """With counting numbers. The bound keeps max(c_l, 1) of each bit's entropy."""
-        (h, edge), counting = state, energy.bit_numbers(graph)
-        kept = jnp.maximum(counting, jnp.ones_like(graph.bit_degrees))
-        total = (graph.theta + (kept - counting) * h - energy.sum_at_bits(graph, edge)) / kept
-
-        def update_edge(own: Any, edge: Any, u: Any) -> Field:
-            total, share = own
-            return graph.clip((total + share * edge - u) / (1 + share), self.max_llr)
-
-        def update_layer(layer: Layer, total: Field, edge: Field) -> tuple[Field, Field]:
-            share = jnp.broadcast_to(layer.extras, graph.plain(edge).shape)
-            new = layer.slot_by_slot(update_edge, (total, share), edge)
-            return total + share * (edge - new), new
-
-        shares = energy.edge_numbers(graph) / graph.to_edges(kept)
-        new, edge = graph.sweep_layers(update_layer, total, edge, self.inner_steps, shares)
-        return Fields(graph.clip(new, self.max_llr), edge)
+        return Fields(graph.clip(graph.plain(total), self.max_llr), edge)  # (31): h_l ← the total
 
     def needs(self) -> Needs:
-        adapts = self.max_llr == CCCP.max_llr if self.adaptive_cap is None else self.adaptive_cap
-        return Needs(self.energy_in_use().is_bethe, True, self.max_llr, adapts)
+        adapts = self.max_llr == PaperCCCP.max_llr
+        return Needs(odds=True, layers=True, max_llr=self.max_llr, adaptive_cap=adapts)

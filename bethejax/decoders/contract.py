@@ -9,11 +9,9 @@ from typing import Any, Generic, NamedTuple, TypeVar, cast
 import jax
 from jax import Array
 
-from bethejax.bethe.energy import Energy, check_energy
+from bethejax.bethe import Energy, check_energy
 from bethejax.errors import InputError
-from bethejax.kernels.fields import Decision, Fields
-from bethejax.kernels.graph import Graph
-from bethejax.kernels.moves import stage
+from bethejax.kernels import Decision, Fields, Graph, stage
 from bethejax.pytree import Model, field_names
 from bethejax.settings import Number, check_settings
 

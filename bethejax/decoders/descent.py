@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from bethejax.bethe.spins import fisher
+from bethejax.aliases import Operands, PyTree
+from bethejax.bethe import fisher
 from bethejax.decoders.contract import Decoder
 from bethejax.errors import InputError
-from bethejax.kernels.fields import Fields
-from bethejax.kernels.graph import Graph
+from bethejax.kernels import Fields, Graph
 from bethejax.pytree import replace
 
 
@@ -29,7 +29,7 @@ def scale_by_fisher() -> optax.GradientTransformation:
     [1.0, 1.0]
     """
 
-    def precondition(gradients: Any, fields: Any) -> Any:
+    def precondition(gradients: PyTree, fields: PyTree) -> PyTree:
         if fields is None:
             raise InputError("scale_by_fisher needs the fields: pass them to update() as params")
         return jax.tree.map(lambda slope, h: slope / fisher(jnp.asarray(h)), gradients, fields)
@@ -102,7 +102,7 @@ class GradientDecoder(Decoder[Descent]):
         if optimizer is None:
             return h + -graph.at_step(step_size, index) * slope, state.optimizer
 
-        def one_frame(slope: Array, memory: Any, h: Array, value: Array) -> tuple[Array, Any]:
+        def one_frame(slope: Array, memory: optax.OptState, h: Array, value: Array) -> Operands:
             change, new = optax.with_extra_args_support(optimizer).update(
                 slope, memory, h, value=value
             )
@@ -112,7 +112,7 @@ class GradientDecoder(Decoder[Descent]):
         return jax.vmap(one_frame, in_axes=-1, out_axes=-1)(slope, state.optimizer, h, height(h))
 
     def at_rest(self, graph: Graph, state: Descent, index: Array) -> Descent:
-        # An optimiser's memory, or a rate that has died down, has no bearing on where it is flat.
+        # Where G is flat depends neither on an optimiser's memory nor on a rate that has died down.
         step_size, optimizer = self._rates()
         step_size = jnp.maximum(step_size, 0.01) if optimizer is None else 0.1
         new = replace(self, step_size=step_size, optimizer=None).step(graph, state, index)

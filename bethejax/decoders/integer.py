@@ -10,10 +10,7 @@ from jax import Array
 
 from bethejax.decoders.contract import Decoder, Needs
 from bethejax.errors import InputError
-from bethejax.kernels.check_rules import min_sum
-from bethejax.kernels.fields import Decision, Fields
-from bethejax.kernels.graph import Graph
-from bethejax.kernels.layers import Layer
+from bethejax.kernels import Decision, Fields, Graph, Layer, min_sum
 from bethejax.pytree import static
 from bethejax.settings import Number, number
 
@@ -100,7 +97,7 @@ class IntegerMinSum(Decoder[Counts]):
         return jnp.where(smallest < 0, -size, size)
 
     def add(self, a: Array, b: Array) -> Array:
-        """Saturate a beforehand, so that the sum never leaves 8 bits."""
+        """A saturating sum. The first term is clipped beforehand, so nothing leaves 8 bits."""
         most = 2 ** (self.sum_bits - 1) - 1
         return jnp.clip(a, -most - jnp.minimum(b, 0), most - jnp.maximum(b, 0)) + b
 
@@ -119,7 +116,7 @@ class IntegerMinSum(Decoder[Counts]):
     def resume(self, graph: Graph, fields: Fields[Array]) -> Counts:
         messages = self.rounded(graph.to_edges(fields.bit) - fields.edge, self.message_bits)
         fresh, sums = self.init(graph), self.rounded(fields.bit, self.sum_bits)
-        if self.schedule == "layered":  # whose steps never read the channel, so it goes in here
+        if self.schedule == "layered":  # Its steps never read the channel, so we add it here.
             sums = _saturated(fresh.sums + graph.sum_at_bits(messages), self.sum_bits)
         return fresh._replace(sums=sums, messages=messages)
 

@@ -11,18 +11,17 @@ from jax import Array, lax
 
 from bethejax.decoders.contract import Decoder, Needs
 from bethejax.errors import InputError
-from bethejax.kernels.fields import Decision, Fields
-from bethejax.kernels.graph import Graph
+from bethejax.kernels import Decision, Fields, Graph
 from bethejax.pytree import static
 from bethejax.settings import Number, number
 
 
 class Record(NamedTuple):
     inner: Any
-    beliefs: Array  # summed over this window; with soft checks, those on their parities follow
+    beliefs: Array  # the bits' fields and any soft checks' fields, summed over this window
     best: Array
-    cost: Array  # of the best word; infinite while there is none
-    was_stuck: Array  # after the last step
+    cost: Array  # the best word's cost, which is infinite while there is none
+    was_stuck: Array  # whether the decoder had no codeword after the last step
 
 
 class OSD(Decoder[Record]):
@@ -80,9 +79,7 @@ class OSD(Decoder[Record]):
         found = state.best, lax.stop_gradient(state.cost)
         found = self._search(graph, found, wanted, lambda: self._shaken(beliefs, index))
         if self.always:
-            found = self._search(
-                graph, found, (index == 0) & state.was_stuck, lambda: _priors(graph)
-            )
+            found = self._search(graph, found, (index == 0) & state.was_stuck, graph.all_priors)
         return Record(inner, jnp.where(is_due[None], 0, beliefs), *found, is_stuck)
 
     def _search(
@@ -136,12 +133,8 @@ class OSD(Decoder[Record]):
         )
 
 
-def _priors(graph: Graph) -> Array:
-    return jnp.concatenate(jax.tree.leaves((graph.theta, graph.parity if graph.is_soft else None)))
-
-
 def _blank(graph: Graph, inner: Any) -> Record:
     zeros = jnp.zeros_like(graph.theta)
     return Record(
-        inner, jnp.zeros_like(_priors(graph)), zeros > 0, zeros[0] + jnp.inf, zeros[0] == 0
+        inner, jnp.zeros_like(graph.all_priors()), zeros > 0, zeros[0] + jnp.inf, zeros[0] == 0
     )

@@ -1,7 +1,7 @@
 """Named decoders, found by the searches in studies/search.py and studies/quantum.py."""
 
-from bethejax.decoders.bowman_levin import BL
-from bethejax.decoders.bp import BP
+from bethejax.decoders.bl_amendments import BL
+from bethejax.decoders.bp_variants import BP
 from bethejax.decoders.contract import Decoder
 from bethejax.decoders.osd import OSD
 from bethejax.errors import InputError

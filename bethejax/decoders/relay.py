@@ -10,9 +10,7 @@ from jax import Array, lax
 
 from bethejax.decoders.contract import Decoder
 from bethejax.errors import InputError
-from bethejax.kernels.check_rules import min_sum
-from bethejax.kernels.fields import Decision, Fields
-from bethejax.kernels.graph import Graph
+from bethejax.kernels import Decision, Fields, Graph, min_sum
 from bethejax.pytree import static
 from bethejax.settings import Number, number
 
@@ -113,7 +111,7 @@ class Relay(Decoder[Race]):
         return jnp.where((leg == 0)[None], self.first_strength, later)
 
     def draws(self, graph: Graph, leg: Array) -> Array:
-        """Uniform, from a hash of bit and leg. Each frame is in a leg of its own."""
+        """Uniform numbers from a hash of the bit and the leg, which may differ between frames."""
         bits = graph.sort_bits(jnp.arange(len(graph.theta), dtype=jnp.uint32))
         value = bits * np.uint32(0x9E3779B1) + np.uint32(self.seed * 0x632BE5AB % 2**32)
         value += (leg.astype(jnp.uint32) * np.uint32(0x7FEB352D))[None]

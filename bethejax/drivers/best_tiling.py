@@ -11,12 +11,12 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from bethejax.codes.code import Code
-from bethejax.decoders.contract import Decoder
+from bethejax.codes import Code
+from bethejax.decoders import Decoder
 from bethejax.drivers.decode import decode
 from bethejax.errors import InputError
+from bethejax.machinery import Tiling, for_decoder, make_plan
 from bethejax.machinery import batch as batches
-from bethejax.machinery.hardware import Tiling, for_decoder, make_plan
 from bethejax.pytree import is_traced
 
 _ROUNDS = 3

@@ -2,33 +2,47 @@
 
 from __future__ import annotations
 
-import concurrent.futures
-import functools
-import math
-from typing import Any
-
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bethejax.cap import guard, screening
-from bethejax.cap.guard import Decoded
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.spin_models import SpinModel
-from bethejax.decoders.contract import Decoder
+from bethejax.aliases import SideInformation
+from bethejax.cap.guard import guarded, warns_of_cap
+from bethejax.codes import Code, SpinModel
+from bethejax.decoders import Decoder
 from bethejax.errors import whole_number
-from bethejax.kernels.fields import Fields
-from bethejax.machinery import batch as batches
-from bethejax.machinery.batch import Batch
-from bethejax.machinery.compiling import is_staged
-from bethejax.machinery.hardware import Tiling, for_decoder, make_plan
+from bethejax.kernels import Fields
+from bethejax.machinery import Batch, Tiling, blank_invalid, lanes, make_batch, make_plan, tiles
+from bethejax.machinery.compiling import compiled, on_wide_vectors
 from bethejax.machinery.jax_rules import transformable
-from bethejax.pytree import is_key, is_traced
+from bethejax.machinery.runs import Attempt, Run, on_each_device, on_either_arithmetic
+from bethejax.machinery.threads import in_threads
+from bethejax.machinery.warm_starts import with_cold_retry
+from bethejax.pytree import Frozen, is_traced, replace
 
-# Threads pay once each has this many edges to decode.
-_EDGES_FOR_A_THREAD = 2**19
-_SHARES_IN_A_TURN = 16
+
+class Decoded(Frozen):
+    """What `decode` returns.
+
+    Attributes:
+        bits: the decisions, int8, shape (..., num_bits).
+        llr: the posterior LLRs, shape (..., num_bits).
+        is_codeword: whether the bits satisfy every check, shape (...).
+        steps: outer steps taken, at least 1, shape (...).
+        is_capped: whether a larger `max_llr` finds a likelier codeword, shape (...).
+    """
+
+    bits: Array
+    llr: Array
+    is_codeword: Array
+    steps: Array
+    is_capped: Array = None  # type: ignore[assignment]
+
+
+class Decoding(Run):
+    max_steps: Array | int
+    stops_early = True
 
 
 def decode(
@@ -40,7 +54,7 @@ def decode(
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
     start: Fields[Array] | None = None,
-    data: Any = None,
+    data: SideInformation = None,
     tiling: Tiling | None = None,
 ) -> Decoded:
     """Run each frame until its first codeword, or for `max_steps`. For gradients use `unroll`.
@@ -66,63 +80,33 @@ def decode(
     >>> result.bits.tolist(), bool(result.is_codeword)
     ([0, 0, 0, 0, 0, 0, 0], True)
     """
-    batch = batches.make_batch(code, llr, syndrome, check_llr, start, data)
-    batch = batches.with_decoder(batch, decoder)
+    batch = make_batch(code, llr, syndrome, check_llr, start, data)
     if not is_traced(max_steps):
         max_steps = whole_number("max_steps", np.asarray(max_steps).item())
-    tiling = for_decoder(tiling, decoder)
-    use_odds = batches.odds_suffice(decoder, batch.code, batch.llr.dtype, batch.is_soft)
-    if is_traced((decoder, batch, max_steps)):
-        return transformable(use_odds, tiling)(decoder, batch, max_steps)
-
-    result = _run_in_threads(use_odds, tiling, decoder, batch, max_steps)
-    if decoder.needs().adaptive_cap is not True:
-        screening.warn_of_cap(decoder, result.is_capped, lambda: screening.enough_cap(batch))
-    return result
+    return _decode(*Decoding.checked(decoder, batch, tiling, max_steps))
 
 
-def _run_in_threads(
-    use_odds: bool | None, tiling: Tiling | None, decoder: Decoder, batch: Batch, max_steps: int
-) -> Decoded:
-    run = functools.partial(guard.run, use_odds, tiling)
-    num_frames = math.prod(batch.shape)
-    if (shares := num_frames * batch.code.num_edges // _EDGES_FOR_A_THREAD) < 2:
-        return run(decoder, batch, max_steps)
-    plan = make_plan(tiling, batch.code.num_edges)
-    threads = min(plan.threads, shares, num_frames // plan.lanes)
-    is_placed = any(
-        getattr(x, "committed", False) and x.devices() != {jax.devices()[0]}
-        for x in jax.tree.leaves(batch)
-    )
-    if threads < 2 or is_placed or is_staged():  # only this thread can record a call
-        return run(decoder, batch, max_steps)
+@on_wide_vectors
+@compiled
+@on_either_arithmetic
+def _loop(run: Decoding, batch: Batch) -> Attempt:
+    """Each frame waits for a free lane of the tile, steps there until it is done, and leaves."""
+    plan = make_plan(run.tiling, batch.code.num_edges, len(batch.llr))
+    form = tiles.form_for(run.decoder, run.use_odds)
 
-    # Several shares for each thread, whose memory the next one can use again.
-    turns = int(np.clip(shares // threads // _SHARES_IN_A_TURN, 1, 16))
-    size = -(-num_frames // (threads * turns))
-    flat, is_x64 = batch.flat(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    def report(done: lanes.Outcome) -> Decoded:
+        own = lanes.rows_of(batch, done.cargo)
+        order, is_valid = own.code.layout.bit_order, own.is_valid(done.fields)
+        bits, llr = tiles.unsort(done.bits, order), 2 * tiles.unsort(done.fields, order)
+        is_codeword = done.is_codeword & is_valid
+        return Decoded(bits.astype(jnp.int8), blank_invalid(llr, is_valid), is_codeword, done.steps)
 
-    flat = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), flat)
-
-    rows, flags = (num_frames, batch.code.num_bits), (num_frames,)
-    kinds = (rows, "i1"), (rows, batch.llr.dtype), (flags, "?"), (flags, "i4"), (flags, "?")
-    joined = Decoded(*(_aligned(*kind) for kind in kinds))
-
-    def run_share(start: int) -> None:
-        with jax.enable_x64(is_x64):
-            # The last share overlaps the one before, so that all have one shape.
-            first = min(start, num_frames - size)
-            share = run(decoder, flat.take(slice(first, first + size)), max_steps)
-        for whole, part in zip(*map(jax.tree.leaves, (joined, share)), strict=True):
-            whole[start : first + size] = np.asarray(part)[start - first :]
-
-    with concurrent.futures.ThreadPoolExecutor(threads) as executor:
-        list(executor.map(run_share, range(0, num_frames, size)))
-    return jax.device_put(batches.unflatten(joined, batch.shape))
+    result = lanes.run_batch(run.decoder, batch, form, plan, run.max_steps, report)
+    result = replace(result, is_capped=jnp.zeros_like(result.is_codeword))
+    # The steps tell which frames are stuck, since OSD finds a codeword for those as well.
+    return Attempt(result, is_stuck=result.steps >= run.max_steps)
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> Any:
-    """An empty array that JAX can take over without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+# Each wrapper adds one thing to the loop. docs/architecture.md goes through them.
+decode_here = with_cold_retry(guarded(_loop))
+_decode = warns_of_cap(transformable(in_threads(on_each_device(decode_here))))

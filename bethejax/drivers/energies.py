@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from bethejax.aliases import PyTree, SideInformation
 from bethejax.arguments import real_rows
-from bethejax.bethe import reduced
-from bethejax.bethe.energy import Energy, check_energy
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.spin_models import SpinModel
+from bethejax.bethe import Energy, check_energy, reduced
+from bethejax.codes import Code, SpinModel
 from bethejax.errors import InputError
-from bethejax.kernels.fields import Fields
-from bethejax.kernels.graph import Graph
-from bethejax.linear_algebra import unbatched
+from bethejax.kernels import Fields, Graph
+from bethejax.machinery import Batch, compiled, on_each_device, tiles
 from bethejax.machinery import batch as batches
-from bethejax.machinery import tiles
-from bethejax.machinery.batch import Batch
+from bethejax.networks import Constant
 from bethejax.pytree import replace
 
 
@@ -35,7 +29,7 @@ def free_energy(
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
     energy: Energy | None = None,
-    data: Any = None,
+    data: SideInformation = None,
 ) -> Array:
     """The free energy F in nats, by default Bethe's: one value for each frame.
 
@@ -59,7 +53,7 @@ def lagrangian(
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
     energy: Energy | None = None,
-    data: Any = None,
+    data: SideInformation = None,
 ) -> Array:
     """G: F with the constraints that checks and bits agree.
 
@@ -77,7 +71,7 @@ def reduced_free_energy(
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
     energy: Energy | None = None,
-    data: Any = None,
+    data: SideInformation = None,
 ) -> Array:
     """F of the bit fields h alone: G at its maximum over the edge fields. A function to minimise.
 
@@ -105,34 +99,30 @@ def _reduced(energy: Energy, graph: Graph, fields: Fields) -> Array:
 
 
 def problem(
-    code: Code | SpinModel, llr: Any, fields: Any, syndrome: Any, check_llr: Any, data: Any
-) -> tuple[Batch, Any]:
+    code: Code | SpinModel, llr: PyTree, fields: PyTree, *more: PyTree
+) -> tuple[Batch, PyTree]:
     """Sort out the arguments, in which a spin model may stand for both `code` and `llr`."""
     if isinstance(code, SpinModel) and fields is None:
         llr, fields = None, llr
+    syndrome, check_llr, data = more
     return batches.make_batch(code, llr, syndrome, check_llr, data=data), fields
 
 
-def evaluate(function: Callable[..., Array], model: Any, batch: Batch, fields: Fields) -> Array:
-    """Check `fields`, and apply `function(model, graph, fields)` to every frame."""
+def evaluate(function: Callable[..., Array], energy: Energy, batch: Batch, fields: Fields) -> Array:
+    """Check `fields`, and apply `function(energy, graph, fields)` to every frame."""
     fields = batches.check_fields(batch.code, fields, "fields")
-    try:
-        np.broadcast_shapes(*(shapes := (batch.shape, fields.bit.shape[:-1])))
-    except ValueError:
-        raise InputError(f"the batch shapes of llr and fields do not broadcast: {shapes}") from None
-    return batches.spread(_evaluate, (function,), model, batch, fields)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@unbatched
-def _evaluate(function: Callable[..., Array], model: Any, batch: Batch, fields: Fields) -> Array:
-    shape = np.broadcast_shapes(batch.shape, fields.bit.shape[:-1], fields.edge.shape[:-1])
+    shape = batches.joint_shape({"llr": batch.shape, "fields": fields.bit.shape[:-1]})
+    batch = batch if shape == batch.shape else batch.filled(shape)
+    # The fields travel as the batch's start, and all real numbers take the wider precision.
     dtype = np.result_type(batch.llr.dtype, fields.bit.dtype, fields.edge.dtype)
-    check_llr = None if batch.check_llr is None else batch.check_llr.astype(dtype)
-    batch = replace(batch, llr=batch.llr.astype(dtype), check_llr=check_llr).flat(shape)
-    fields = batches.flatten(Fields(*(x.astype(dtype) for x in fields)), shape, fields.bit.ndim - 1)
-    is_valid = batch.is_valid(fields.bit) & ~jnp.isnan(fields.edge).any(-1)
-    rows = tiles.to_rows(batch), tiles.sort_fields(fields, batch.code)
-    function = functools.partial(function, batches.cast(model, dtype))
-    values = tiles.map_tiles(function, max(len(is_valid), 1), *rows)
-    return batches.unflatten(batches.blank_invalid(values, is_valid), shape)
+    reals = {"llr": batch.llr, "check_llr": batch.check_llr, "start": fields}
+    batch = replace(batch, **jax.tree.map(lambda x: x.astype(dtype), reals))
+    return _evaluate((Constant(function), energy), batch)
+
+
+@on_each_device
+@compiled
+def _evaluate(settings: tuple[Constant, Energy], batch: Batch) -> Array:
+    (function, energy), graph = settings, tiles.one_tile(batch)
+    values = tiles.frames_first(function.value(energy, graph, graph.start))
+    return batches.blank_invalid(values, batch.is_valid())

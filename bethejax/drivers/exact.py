@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.codes import gf2
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.spin_models import SpinModel
-from bethejax.codes.layout import Layout
+from bethejax.aliases import EitherArray, PyTree
+from bethejax.codes import Code, Layout, SpinModel, gf2
 from bethejax.errors import InputError
-from bethejax.kernels.odds import CERTAIN
+from bethejax.kernels import CERTAIN
+from bethejax.machinery import Batch, compiled, on_each_device, tiles
 from bethejax.machinery import batch as batches
-from bethejax.machinery import tiles
-from bethejax.machinery.batch import Batch
+from bethejax.networks import Constant
 from bethejax.pytree import Frozen, is_traced
 from bethejax.sharding import vary_like
 
@@ -69,12 +64,12 @@ def exact(
             f"and the limit is 2**{MAX_FREE_BITS}"
         )
     gf2.check_dense_size("exact", code.num_checks, code.num_bits)
-    return batches.spread(_exact, (free_bits, is_plain), None, batch)
+    return on_each_device(_exact)(Constant((free_bits, is_plain)), batch)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _exact(free_bits: int, is_plain: bool, _: None, batch: Batch) -> Exact:
-    shape, batch = batch.shape, batch.flat()
+@compiled
+def _exact(settings: Constant, batch: Batch) -> Exact:
+    free_bits, is_plain = settings.value
     graph = tiles.to_rows(batch)
     code = batch.code
     parity = graph.parity
@@ -108,7 +103,7 @@ def _exact(free_bits: int, is_plain: bool, _: None, batch: Batch) -> Exact:
         tiles.unsort(result.codeword, code.layout.bit_order),
         jnp.where(is_infinite, jnp.inf, result.log_partition),
     )
-    return batches.unflatten(batches.blank_invalid(result, batch.is_valid()), shape)
+    return batches.blank_invalid(result, batch.is_valid())
 
 
 def _solutions(
@@ -133,14 +128,14 @@ def _enumerate(origin: Array, basis: Array, matrix: Array, theta: Array, parity:
     soft = jnp.where(is_hard, 0, parity)
     never = -1e37
 
-    def times(left: Any, right: Array) -> Array:
+    def times(left: EitherArray, right: Array) -> Array:
         return jnp.dot(left.astype(dtype), right.astype(dtype), precision="highest")
 
     def loss(flags: Array, field: Array) -> Array:
         return 2 * times(flags != (field < 0)[None], jnp.where(field < 0, -field, field))
 
     @jax.checkpoint
-    def add_block(carry: Any, block: Array) -> tuple[Any, None]:
+    def add_block(carry: PyTree, block: Array) -> tuple[PyTree, None]:
         sums, best, best_weight = carry
         numbers = (block << low) + np.arange(2**low, dtype=np.int32)
         digits = numbers[:, None] >> np.arange(len(basis), dtype=np.int32)[None] & 1

@@ -3,28 +3,24 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.cap import screening
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.spin_models import SpinModel
-from bethejax.decoders.contract import Decoder
+from bethejax.aliases import SideInformation
+from bethejax.cap.at_fixed_points import enough_cap_at_rest, guarded_rest
+from bethejax.cap.guard import warns_of_cap
+from bethejax.codes import Code, SpinModel
+from bethejax.decoders import Decoder
 from bethejax.errors import InputError, whole_number
-from bethejax.kernels.fields import Fields
-from bethejax.kernels.graph import Graph
-from bethejax.linear_algebra import unbatched
-from bethejax.machinery import batch as batches
-from bethejax.machinery import implicit_gradients, states, tiles
-from bethejax.machinery.batch import Batch
-from bethejax.machinery.convergence import settle
+from bethejax.kernels import Fields, Graph
+from bethejax.machinery import compiled, convergence, implicit_gradients, states, tiles
+from bethejax.machinery.batch import Batch, blank_invalid, make_batch
 from bethejax.machinery.hardware import Tiling, make_plan
-from bethejax.pytree import Frozen, is_traced, replace
+from bethejax.machinery.runs import Run, on_each_device
+from bethejax.pytree import Frozen, is_traced, replace, static
 
 
 class FixedPoint(Frozen):
@@ -50,6 +46,11 @@ class FixedPoint(Frozen):
         return jnp.tanh(self.llr / 2)
 
 
+class _Settling(Run):
+    tolerance: Array | float
+    max_steps: int = static()
+
+
 def fixed_point(
     decoder: Decoder,
     code: Code | SpinModel,
@@ -60,7 +61,7 @@ def fixed_point(
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
     start: Fields[Array] | None = None,
-    data: Any = None,
+    data: SideInformation = None,
     tiling: Tiling | None = None,
 ) -> FixedPoint:
     """Step until every field h is within `tolerance` (1 + |h|) of rest. Codewords do not stop it.
@@ -74,41 +75,37 @@ def fixed_point(
     >>> point.llr.round(4).tolist(), bool(point.converged)
     ([3.0, 3.0], True)
     """
-    batch = batches.make_batch(code, llr, syndrome, check_llr, start, data)
-    batch = batches.with_decoder(batch, decoder)
+    batch = make_batch(code, llr, syndrome, check_llr, start, data)
     if tolerance is None:
         tolerance = 1e-12 if batch.llr.dtype == np.float64 else 1e-5
     if not is_traced(tolerance) and not tolerance > 0:
         raise InputError(f"tolerance must be positive, not {tolerance!r}")
     limit = whole_number("max_steps", max_steps)
-    point, enough = batches.spread(_fixed_point, (limit, tiling), (decoder, tolerance), batch)
-    screening.warn_of_cap(decoder, point.is_capped, lambda: enough)
-    return point
+    return _fixed_point(*_Settling.checked(decoder, batch, tiling, tolerance, limit))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@unbatched
-def _fixed_point(
-    max_steps: int, tiling: Tiling | None, shared: tuple[Decoder, Array], batch: Batch
-) -> tuple[FixedPoint, Array]:
-    (decoder, tolerance), shape, batch = shared, batch.shape, batch.flat()
-    decoder = batches.cast(decoder, batch.llr.dtype)
-    tolerance = jnp.asarray(tolerance, batch.llr.dtype)
+@compiled
+def _loop(run: _Settling, batch: Batch) -> FixedPoint:
+    """Iterate each tile on plain fields, out of autodiff's sight, and then attach derivatives."""
+    decoder, tolerance = run.decoder, jnp.asarray(run.tolerance, batch.llr.dtype)
+    still = lax.stop_gradient((decoder, tolerance))
+    iterate = functools.partial(convergence.iterate, *still, run.max_steps)
 
-    def one_tile(graph: Graph) -> tuple[FixedPoint, Array]:
-        end = settle(*lax.stop_gradient((decoder, graph, tolerance)), max_steps)
-        graph = replace(graph, least_cap=end.least_cap)
-        state = implicit_gradients.as_solution(
-            max_steps, decoder, graph, end.state, end.converged, end.steps, tolerance
-        )
+    def one_tile(graph: Graph) -> FixedPoint:
+        start = convergence.at_start(*lax.stop_gradient((decoder, graph)))
+        rest, graph, is_capped = guarded_rest(iterate, decoder, graph, start)
+        rest = rest._replace(steps=jnp.minimum(rest.steps, run.max_steps))
+        state = implicit_gradients.as_solution(run.max_steps, decoder, graph, *rest, tolerance)
         fields = states.plain_fields(decoder, graph, state)
-        return FixedPoint(fields.bit, fields, end.converged, end.steps, end.is_capped), end.enough
+        return FixedPoint(fields.bit, fields, rest.converged, rest.steps, is_capped)
 
-    lanes = make_plan(tiling, batch.code.num_edges).lanes
-    point, enough = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, tiles.form_for(decoder)))
+    lanes = make_plan(run.tiling, batch.code.num_edges).lanes
+    point = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, tiles.form_for(decoder)))
     converged = point.converged & batch.is_valid()
-    fields = implicit_gradients.with_nan_derivatives(
-        converged, tiles.unsort_fields(point.fields, batch.code)
-    )
+    fields = tiles.unsort_fields(point.fields, batch.code)
+    fields = implicit_gradients.with_nan_derivatives(converged, fields)
     point = replace(point, llr=2 * fields.bit, fields=fields, converged=converged)
-    return batches.unflatten((batches.blank_invalid(point, batch.is_valid()), enough), shape)
+    return blank_invalid(point, batch.is_valid())
+
+
+_fixed_point = warns_of_cap(on_each_device(_loop), enough=enough_cap_at_rest)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from bethejax.codes.code import NOT_BINARY, check_size
+from bethejax.codes import NOT_BINARY, check_size
 from bethejax.errors import FormatError
 from bethejax.files import disk, tables
 from bethejax.files.disk import PathLike
@@ -50,13 +50,15 @@ def _promise(name: str) -> tuple[bool, bool]:
 
 
 def is_matlab(path: PathLike, data: bytes) -> bool:
-    """Version 4 has no signature, but starts with a small binary number."""
+    """Whether this is MATLAB's. Version 4 has no signature, but starts with a small number."""
     is_old = disk.extension(path) == "mat" and data[:4].count(0) >= 2 and data[4:20].count(0) >= 9
     return data.startswith(b"MATLAB 5.0 MAT") or is_old
 
 
-def read_npz(path: PathLike, members: dict[str, Any], name: str | None, least_axes: int) -> Any:
-    """Unless one is named, those with too few axes to be meant are left aside."""
+def read_npz(
+    path: PathLike, members: dict[str, np.ndarray], name: str | None, least_axes: int
+) -> Any:
+    """One array of an archive. Unless it is named, those with too few axes are passed over."""
     meant = {key: x for key, x in members.items() if x.ndim >= least_axes and x.dtype.kind != "U"}
     return pick(path, meant if name is None and meant else members, name)
 

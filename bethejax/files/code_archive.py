@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from bethejax.codes.buckets import bucketed
-from bethejax.codes.code import Code, Standard, bit_positions, check_size, sent_as
-from bethejax.codes.layout import lay_out
+from bethejax.aliases import Indices
+from bethejax.codes import Code, Standard, bit_positions, bucketed, check_size, lay_out, sent_as
 from bethejax.codes.sending import Sending
 from bethejax.files import disk
 from bethejax.files.disk import PathLike
@@ -31,11 +30,11 @@ def write(path: PathLike, code: Code) -> bytes:
     return file.getvalue()
 
 
-def is_sparse(members: dict[str, Any]) -> bool:
+def is_sparse(members: dict[str, np.ndarray]) -> bool:
     return {"format", "shape", "data"} <= members.keys()
 
 
-def read(path: PathLike, data: bytes, members: dict[str, Any]) -> Code:
+def read(path: PathLike, data: bytes, members: dict[str, np.ndarray]) -> Code:
     with disk.blaming(path, "SciPy sparse matrix"):
         check_size(*members["shape"].tolist())
         matrix = scipy.sparse.load_npz(io.BytesIO(data))
@@ -55,7 +54,7 @@ def read(path: PathLike, data: bytes, members: dict[str, Any]) -> Code:
     return code
 
 
-def _layered(code: Code, layer_of: Any, name: str) -> Code:
+def _layered(code: Code, layer_of: Indices, name: str) -> Code:
     matrix = code.to_matrix().sorted_indices()
     entries = matrix.tocoo()
     visits = layer_of.astype(np.int64)[entries.row] * code.num_bits + entries.col

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import gzip
 import io
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from bethejax.codes.code import Code
-from bethejax.errors import FormatError, InputError, whole_number
+from bethejax.codes import Code
+from bethejax.errors import FormatError, InputError, warn, whole_number
 from bethejax.files import (
     code_archive,
     disk,
@@ -54,11 +53,8 @@ def load_code(
     except InputError as error:
         raise FormatError(path, str(error)) from None
     if code.num_checks > code.num_bits:
-        warnings.warn(
-            f"{path} has more checks ({code.num_checks}) than bits ({code.num_bits}): "
-            "the matrix may be transposed",
-            stacklevel=2,
-        )
+        counts = f"more checks ({code.num_checks}) than bits ({code.num_bits})"
+        warn(f"{path} has {counts}: the matrix may be transposed")
     return code
 
 
@@ -78,9 +74,9 @@ def save_code(code: Code, path: PathLike) -> None:
     if kind not in _FORMATS:
         raise InputError(f"{path}: the extension must name a format: {', '.join(_FORMATS)}")
     if code.sending is not None and kind != "npz":
-        warnings.warn(f"{path} will not record the rate matching: .npz does", stacklevel=2)
+        warn(f"{path} will not record the rate matching: .npz does")
     elif len(code.punctured) and kind not in ("qc", "npz"):
-        warnings.warn(f"{path} will not record the puncturing: .qc and .npz do", stacklevel=2)
+        warn(f"{path} will not record the puncturing: .qc and .npz do")
     file = io.BytesIO()
     if kind == "npy":
         np.save(file, text_formats.dense(code))

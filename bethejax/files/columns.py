@@ -51,7 +51,7 @@ def find_data(path: PathLike, lines: list[Line], widths: set[int] | None = None)
 
 
 def _split_bit_strings(lines: list[Line]) -> list[Line]:
-    """Rows such as 0110, which every row must be."""
+    """Split strings such as 0110 into digits, if every row is one."""
 
     def strings(line: Line) -> list[str]:
         return [cell for cell in line.cells if is_number(cell)]
@@ -78,12 +78,12 @@ def _span(cells: list[str]) -> tuple[int, int]:
 
 
 def _holds_data(line: Line, run: tuple[int, int], width: int) -> bool:
-    """A row with a slip in it is data too, and will be refused for that."""
+    """Whether a line is data. One with a typing error counts too, so that it is refused."""
     count, words = sum(map(is_number, line.cells)), [x for x in line.cells if _is_remark(x)]
     if run == (0, len(line.cells)) or (count and not words and len(line.cells) == width):
         return count > 0 or len(line.cells) == width
     if width == 1:
-        return False  # if it is one after all, the frames will not come out even
+        return False  # If it is data after all, the count of values will show that.
     return (
         run[1] - run[0] >= width
         or (count > 0 and len(line.cells) == width and len(words) == 1)
@@ -109,7 +109,7 @@ def _is_header(line: Line, below: Line) -> bool:
 
 
 def _heads_an_index(line: Line, below: list[Line]) -> bool:
-    """Between tabs or spaces that empty cell is lost."""
+    """Whether this is such a header without its empty cell, which spaces cannot show."""
     size = len(line.cells)
     return (
         size > 2

@@ -9,14 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from bethejax.bethe.energy import Energy
-from bethejax.decoders.bowman_levin import BL
-from bethejax.decoders.bp import BP
-from bethejax.decoders.cccp import CCCP
-from bethejax.decoders.contract import Decoder
-from bethejax.decoders.integer import IntegerMinSum
-from bethejax.decoders.osd import OSD
-from bethejax.decoders.relay import Relay
+from bethejax.bethe import Energy
+from bethejax.decoders import BL, BP, CCCP, OSD, Decoder, IntegerMinSum, Relay
 from bethejax.errors import FormatError, InputError
 from bethejax.files import disk, templates
 from bethejax.files.disk import PathLike
@@ -77,7 +71,7 @@ def save_decoder(decoder: Decoder, path: PathLike) -> None:
     disk.write_bytes(path, file.getvalue())
 
 
-def _is_self_contained(value: Any) -> bool:
+def _is_self_contained(value: object) -> bool:
     if type(value) in _KINDS.values():
         return all(_is_self_contained(getattr(value, name)) for name in field_names(value))
     return value is None or isinstance(

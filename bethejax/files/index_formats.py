@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bethejax.codes.code import Code, check_size, from_edges
+from bethejax.codes import Code, check_size, from_edges
 from bethejax.errors import FormatError
 from bethejax.files import tables
 from bethejax.files.disk import PathLike

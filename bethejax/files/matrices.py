@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from bethejax.codes.code import NOT_BINARY, Code
-from bethejax.codes.constructions.algebraic import quasi_cyclic
+from bethejax.codes import NOT_BINARY, Code, quasi_cyclic
 from bethejax.errors import FormatError, InputError
 from bethejax.files import (
     archives,

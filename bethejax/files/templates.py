@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
 
-from bethejax.decoders.contract import Decoder
+from bethejax.aliases import PyTree
+from bethejax.decoders import Decoder
 from bethejax.errors import FormatError, InputError
 from bethejax.files.disk import PathLike
 from bethejax.networks import Constant
@@ -48,7 +50,7 @@ def fill_in(path: PathLike, template: Decoder, content: Any, arrays: dict[str, A
                 path, f"decoder{name} is {there} in the file, but {here} in the template"
             )
 
-    def load(key: Any, like: Any) -> Any:
+    def load(key: KeyPath, like: PyTree) -> PyTree:
         array = arrays[content["leaves"][jax.tree_util.keystr(key)]]
         if is_key(like):
             return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
@@ -60,7 +62,7 @@ def fill_in(path: PathLike, template: Decoder, content: Any, arrays: dict[str, A
     return jax.tree.map_with_path(load, template)
 
 
-def _settings(tree: Any, prefix: str) -> Iterator[tuple[str, str]]:
+def _settings(tree: PyTree, prefix: str) -> Iterator[tuple[str, str]]:
     """What is no leaf, as far as it can be put in words that hold in another process."""
     parts = jax.tree.leaves_with_path(tree, lambda part: isinstance(part, Frozen | Constant))
     for path, part in parts:

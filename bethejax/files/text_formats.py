@@ -3,12 +3,10 @@
 import math
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
-from bethejax.codes.code import NOT_BINARY, Code, check_size, from_edges
-from bethejax.codes.constructions.algebraic import quasi_cyclic
+from bethejax.codes import NOT_BINARY, Code, check_size, from_edges, quasi_cyclic
 from bethejax.errors import FormatError, InputError
 from bethejax.files.disk import PathLike
 from bethejax.files.tables import Cursor, Line, is_number
@@ -28,7 +26,7 @@ def _from_pairs(pairs: Iterable[tuple[int, int]], shape: tuple[int, int]) -> Cod
     return from_edges(checks, bits, *shape)
 
 
-def _text(rows: Iterable[Iterable[Any]], separator: str = " ") -> str:
+def _text(rows: Iterable[Iterable[object]], separator: str = " ") -> str:
     return "".join(separator.join(map(str, row)) + "\n" for row in rows)
 
 
@@ -84,7 +82,7 @@ def read_alist(cursor: Cursor) -> Code:
 
 
 def refuse_non_binary_alist(path: PathLike, lines: list[Line]) -> None:
-    """It gives the size of the field in its first line, or a value behind each index."""
+    """Raise if the first line gives the size of a field, or a value follows each index."""
     if len(lines) > 3 and (_names_a_field(lines) or _has_values(lines)):
         raise FormatError(path, f"this is a non-binary alist. {NOT_BINARY}", lines[0].number)
 
@@ -147,7 +145,7 @@ def read_qc(cursor: Cursor) -> Code:
 
 
 def write_qc(code: Code) -> str:
-    """With the largest blocks that fit. Blocks of size 1 fit any matrix."""
+    """Write the matrix with the largest blocks that fit. Blocks of size 1 fit any matrix."""
     entries = code.to_matrix().tocoo()
     is_sent = ~np.isin(np.arange(code.num_bits), code.punctured)
     common = math.gcd(*entries.shape)

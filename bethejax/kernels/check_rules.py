@@ -12,7 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
+from bethejax.aliases import Operands
 from bethejax.errors import InputError
 from bethejax.kernels.field_product import sum_product_of_fields, two_smallest
 from bethejax.kernels.float_bits import as_bits, flipped
@@ -41,7 +43,7 @@ def box_plus(first: Any, second: Any) -> Any:
 
 
 def box_sum(fields: Array) -> Array:
-    """`box_plus` over all slots, by halves."""
+    """`box_plus` over all slots. Each round combines one half of them with the other."""
     if len(fields) == 0:
         return jnp.full(fields.shape[1:], CERTAIN, fields.dtype)
     while (half := len(fields) // 2) > 0:
@@ -50,13 +52,13 @@ def box_sum(fields: Array) -> Array:
 
 
 def certain_like(field: Field) -> Field:
-    """The field that changes nothing in a check."""
+    """The field of a bit that is known to be 0, which changes nothing in a check."""
     if isinstance(field, Mean):
         return Mean(jnp.ones_like(field.value))
     return jnp.full_like(plain := as_field(field), certain(plain.dtype))
 
 
-def certain(dtype: Any) -> float:
+def certain(dtype: DTypeLike) -> float:
     """What fills an empty slot: `CERTAIN`, or the largest of an integer type."""
     return jnp.iinfo(dtype).max if jnp.issubdtype(dtype, jnp.integer) else CERTAIN
 
@@ -89,18 +91,18 @@ def min_sum(fields: Array, parity: Array | None = None) -> Array:
 
 @jax.custom_jvp
 def _min_sum(fields: Array) -> Array:
-    """The signs are combined on the floats' own bits."""
+    """The product of the signs is an exclusive or of the floats' sign bits."""
     if len(fields) <= 1:
         return jnp.full_like(fields, certain(fields.dtype))
     least, second, signs = (x[None] for x in stage(two_smallest, fields))
     size = jnp.where(jnp.abs(fields) > least, least, second)
     if not is_real(fields):
         return jnp.where(signs ^ fields < 0, -size, size)
-    return flipped(size + 0 * fields, signs ^ as_bits(fields))  # so that a NaN is not lost
+    return flipped(size + 0 * fields, signs ^ as_bits(fields))  # Adding 0 keeps a NaN.
 
 
 @_min_sum.defjvp
-def _min_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _min_sum_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
     def weakest(a: Array, b: Array) -> Array:
         size_a, size_b = sign(a) * a, sign(b) * b
         return jnp.where(size_a < size_b, sign(b) * a, sign(a) * b)
@@ -133,7 +135,7 @@ def apply_rule(rule: CheckRule, fields: Field, parity: Array | None) -> Field:
 
 
 def _takes_parity(rule: CheckRule) -> bool:
-    """It does if it needs a second argument, or has one by that name."""
+    """Whether the rule needs a second argument, or has one that is named `parity`."""
     try:
         second = list(inspect.signature(rule).parameters.values())[1]
     except (IndexError, ValueError):

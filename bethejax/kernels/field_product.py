@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bethejax.aliases import Operands
 from bethejax.kernels.float_bits import as_bits, decay, flipped, half_log_ratio, larger, smaller
 from bethejax.kernels.leave_one_out import SMALL_DEGREE, leave_one_out, other_products, others
 from bethejax.kernels.moves import stage
@@ -48,9 +49,9 @@ def _lowered(size: Array, base: Array) -> Array:
 
 
 def _survey(fields: Array) -> tuple[Array, Array]:
-    """Each check's second smallest size or else 2 `large`; and what its smallest is lowered by.
+    """For each check, the size from which to lower its fields, and how far the smallest is lowered.
 
-    The latter carries the product of the check's signs.
+    The first is its second smallest size, but at least 2 `large`. The second carries its sign.
     """
     first, second, sign = two_smallest(fields)
     base = larger(second, 2 * _large(fields))
@@ -60,7 +61,7 @@ def _survey(fields: Array) -> tuple[Array, Array]:
 def two_smallest(fields: Array) -> tuple[Array, Array, Array]:
     """Each check's smallest size, its next, and bits whose sign is the product of the signs."""
 
-    def merge(a: Any, b: Any) -> Any:
+    def merge(a: Operands, b: Operands) -> Operands:
         second = smaller(larger(a[0], b[0]), a[1] if b[1] is None else smaller(a[1], b[1]))
         return smaller(a[0], b[0]), second, a[2] ^ b[2]
 
@@ -77,7 +78,7 @@ def two_smallest(fields: Array) -> tuple[Array, Array, Array]:
 
 def _even_and_odd(weights: Array, by_gather: bool = False) -> tuple[Array, Array]:
     """E and O of the other slots, up to a common factor."""
-    if len(weights) > SMALL_DEGREE:  # where E might overflow, go by 1 - |tanh u|
+    if len(weights) > SMALL_DEGREE:  # E might overflow here, so we combine 1 - |tanh h|.
         odd = leave_one_out(lambda a, b: a + b * (1 - a), 0, 2 * weights / (1 + weights))
         return 1 - odd / 2, odd / 2
     rows = others(weights, by_gather)
@@ -92,13 +93,13 @@ def _product(fields: Array, weights: Array, base: Array, lift: Array) -> Array:
     even, odd = _even_and_odd(weights, by_gather=True)
     is_smallest = weights > odd
     back = jnp.where(is_smallest, base[None] - 2 * _large(fields), jnp.abs(lift)[None])
-    above, below = half_log_ratio(even, odd, back + 0 * fields)  # so that a NaN is not lost
+    above, below = half_log_ratio(even, odd, back + 0 * fields)  # Adding 0 keeps a NaN.
     # The division comes last. XLA then computes all this once, and fuses it with a lone reader.
     return flipped(above, as_bits(fields) ^ as_bits(lift)[None]) / below
 
 
 @_product.defjvp
-def _product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _product_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
     """du = cosh²u · (the Jacobian of the product of means) · sech²h dh, at the lowered fields."""
     fields, weights, *_ = primals
     sign = jnp.where(fields < 0, -1, 1).astype(fields.dtype)
@@ -112,7 +113,7 @@ def _product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _following(weights: Array, sizes: Array) -> Array:
-    """`weights`, with the derivatives of exp(-2 sizes), for those of higher order."""
+    """Return `weights`, but differentiate as exp(-2 sizes). Second derivatives need that."""
     return weights
 
 

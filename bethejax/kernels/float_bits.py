@@ -1,6 +1,6 @@
-"""Signs, exponentials and logarithms on a float's own bits, for arguments known to be tame.
+"""Signs, exponentials and logarithms on a float's own bits, for arguments in a known range.
 
-They are good to about 2e-7. XLA's own spend as long again on overflow, NaN and the last digit.
+They are good to about 2e-7. XLA's own take twice as long, for overflow, NaN and the last digit.
 None of them can be differentiated.
 """
 
@@ -32,7 +32,7 @@ def flipped(values: Array, bits: Array) -> Array:
 
 
 def smaller(a: Array, b: Array | float) -> Array:
-    """One instruction, where `jnp.minimum` spends more on passing NaNs."""
+    """The minimum in one instruction. `jnp.minimum` takes more, to pass a NaN on."""
     return jnp.where(a < b, a, b)
 
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, overload
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.codes.layout import Layout, node_degrees
+from bethejax.aliases import Potential, PyTree, SideInformation
+from bethejax.codes import Layout, node_degrees
 from bethejax.errors import InputError
 from bethejax.kernels import moves, nodes, odds, orders
 from bethejax.kernels.check_rules import (
@@ -24,9 +25,9 @@ from bethejax.kernels.check_rules import (
 )
 from bethejax.kernels.fields import Decision, Fields
 from bethejax.kernels.layers import Layer, Layers, sweep_layers
-from bethejax.kernels.odds import CERTAIN, Field, Mean, Odds, Ratio
-from bethejax.kernels.reencoding import Potential, discrepancy, reencode
-from bethejax.pytree import Frozen, static
+from bethejax.kernels.odds import CERTAIN, AnyField, Field, Mean, Odds, Ratio
+from bethejax.kernels.reencoding import discrepancy, reencode
+from bethejax.pytree import Frozen, replace, static
 
 
 class Graph(Frozen):
@@ -49,7 +50,7 @@ class Graph(Frozen):
     theta: Array
     parity: Array | None
     is_soft: bool = static()
-    data: Any
+    data: SideInformation
     layout: Layout
     layers: Layers | None
     uses_odds: bool = static()
@@ -88,11 +89,7 @@ class Graph(Frozen):
 
     # Passing messages
 
-    @overload
-    def to_edges(self, bit: Array) -> Array: ...
-    @overload
-    def to_edges(self, bit: Odds) -> Odds: ...
-    def to_edges(self, bit: Field) -> Field:
+    def to_edges(self, bit: AnyField) -> AnyField:
         """Copy each bit's value to its edges."""
         index = self.layout.edge_bits
         if index.shape[-1] == 1:
@@ -146,7 +143,7 @@ class Graph(Frozen):
         bit: Field,
         edge: Field,
         repeats: int = 1,
-        extras: Any = None,
+        extras: PyTree = None,
     ) -> tuple[Field, Field]:
         """Apply `update(layer, bit, edge)` to one `Layer` after another, `repeats` times over.
 
@@ -176,15 +173,15 @@ class Graph(Frozen):
         """`field` as odds, if this run uses them. Convert on the bits, before `to_edges`."""
         return odds.as_odds(field) if self.uses_odds else field
 
+    def without_odds(self) -> Graph:
+        """The same graph, for a part of a step whose fields may outgrow odds."""
+        return replace(self, uses_odds=False)
+
     def plain(self, field: Field) -> Array:
         """`field` as an array."""
         return odds.as_field(field)
 
-    @overload
-    def clip(self, field: Array, max_llr: Array | float) -> Array: ...
-    @overload
-    def clip(self, field: Odds, max_llr: Array | float) -> Odds: ...
-    def clip(self, field: Field, max_llr: Array | float) -> Field:
+    def clip(self, field: AnyField, max_llr: Array | float) -> AnyField:
         """Limit a field to half of `max_llr`, or of the wider cap that a driver gave the frame."""
         cap = max_llr if self.least_cap is None else jnp.maximum(max_llr, self.least_cap)
         return odds.clip(field, cap)
@@ -268,7 +265,7 @@ class Graph(Frozen):
         """
         if not self.is_soft:
             return discrepancy(self.theta, bits)
-        return discrepancy(self._priors(), jnp.concatenate([bits, self.odd_checks(bits)]))
+        return discrepancy(self.all_priors(), jnp.concatenate([bits, self.odd_checks(bits)]))
 
     def reencode(
         self,
@@ -285,9 +282,12 @@ class Graph(Frozen):
         `suspects` narrows the search as in `OSD`.
         A `potential` of one frame's (spins, data) adds half of itself to each candidate's cost.
         """
-        given = lax.stop_gradient((self.parity, self._priors(), beliefs, self.data))
+        given = lax.stop_gradient((self.parity, self.all_priors(), beliefs, self.data))
         return reencode(self.layout, *given, is_wanted, order, suspects, potential)
 
-    def _priors(self) -> Array:
-        """A soft check is a hard one with one more bit, whose channel field is the check's."""
+    def all_priors(self) -> Array:
+        """`theta`, followed by the fields of the checks if they are soft.
+
+        A soft check acts as a hard one with one more bit, whose channel field is the check's.
+        """
         return jnp.concatenate(jax.tree.leaves((self.theta, self.parity if self.is_soft else None)))

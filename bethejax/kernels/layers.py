@@ -7,15 +7,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.codes.code import Code
-from bethejax.codes.layout import node_degrees, slot_checks
+from bethejax.aliases import PyTree
+from bethejax.codes import Code, node_degrees, slot_checks
 from bethejax.kernels import moves
 from bethejax.kernels.check_rules import (
     CheckRule,
@@ -57,21 +56,51 @@ class Layer(Frozen):
 
     parity: Array | None
     is_edge: Array | None
-    extras: Any
+    extras: PyTree
 
     def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
         """u_μl for these checks, given their edge fields."""
         return moves.stage(functools.partial(apply_rule, rule), self._masked(edge), self.parity)
 
     def slot_by_slot(
-        self, update: Callable[[Any, Field, Field], Field], bit: Any, edge: Field
+        self, update: Callable[[PyTree, Field, Field], Field], bit: PyTree, edge: Field
     ) -> Field:
         """New edge fields from `update(bit, edge, u)`, one slot after another.
 
         Each u is the sum-product message given the slots before it as they now are. `bit` may
         be a pytree, to bring further values for each slot.
         """
-        return _slot_by_slot(update, self, bit, self._masked(edge))
+        edge = self._masked(edge)
+        neutral = certain_like(moves.part(edge, 0))
+        start = neutral
+        if self.parity is not None:
+            start = Mean(sign(self.parity)) if isinstance(edge, Mean) else self.parity
+
+        def gather_later(later: Field, field: Field) -> tuple[Field, Field]:
+            return box_plus(later, field), later
+
+        def visit(earlier: Field, inputs: PyTree) -> tuple[Field, Field]:
+            bit, field, later, is_edge = inputs
+            new = update(bit, field, box_plus(earlier, later))
+            new = lax.optimization_barrier(
+                new
+            )  # or JAX 0.12 works out each slot again for the next
+            new = new if is_edge is None else moves.where(is_edge, new, neutral)
+            return box_plus(earlier, new), new
+
+        if not isinstance(edge, Mean) or len(edge.value) > 8:
+            _, later = lax.scan(gather_later, neutral, edge, reverse=True)
+            return lax.scan(visit, start, (bit, edge, later, self.is_edge))[1]
+        # The same two loops written out, where XLA then needs only one kernel for each slot.
+        slots = [moves.part((bit, edge, self.is_edge), slot) for slot in range(len(edge.value))]
+        news = []
+        for slot, (bit, field, is_edge) in enumerate(slots):
+            later = functools.reduce(
+                box_plus, [field for _, field, _ in slots[slot + 1 :]], neutral
+            )
+            start, new = visit(start, (bit, field, later, is_edge))
+            news.append(new)
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *news)
 
     def _masked(self, edge: Field) -> Field:
         return edge if self.is_edge is None else moves.where(self.is_edge, edge, certain_like(edge))
@@ -130,7 +159,7 @@ def sweep_layers(
     total: Field,
     edge: Field,
     repeats: int = 1,
-    extras: Any = None,
+    extras: PyTree = None,
 ) -> tuple[Field, Field]:
     """Apply `update(layer, total, edge)` to each layer in turn, `repeats` times over.
 
@@ -146,7 +175,7 @@ def sweep_layers(
 
     each = Layer(moves.take(parity, layers.checks), layers.is_edge, jax.tree.map(spread, extras))
 
-    def stored_update(*arguments: Any) -> tuple[Field, Field]:
+    def stored_update(*arguments: PyTree) -> tuple[Field, Field]:
         total, edge = update(*arguments)
         return for_bits(total), edge
 
@@ -165,34 +194,3 @@ def sweep_layers(
     totals, edges = moves.join([lax.scan(visit, tables, order)[0]])
     final = moves.take(totals, jnp.maximum(layers.bit_places, 0))
     return moves.where(layers.bit_places >= 0, final, total), moves.take(edges, layers.edge_places)
-
-
-def _slot_by_slot(
-    update: Callable[[Field, Field, Field], Field], layer: Layer, total: Field, edge: Field
-) -> Field:
-    neutral = certain_like(moves.part(edge, 0))
-    start = neutral
-    if layer.parity is not None:
-        start = Mean(sign(layer.parity)) if isinstance(edge, Mean) else layer.parity
-
-    def gather_later(later: Field, field: Field) -> tuple[Field, Field]:
-        return box_plus(later, field), later
-
-    def visit(earlier: Field, inputs: Any) -> tuple[Field, Field]:
-        total, field, later, is_edge = inputs
-        new = update(total, field, box_plus(earlier, later))
-        new = lax.optimization_barrier(new)  # or JAX 0.12 works out each slot again for the next
-        new = new if is_edge is None else moves.where(is_edge, new, neutral)
-        return box_plus(earlier, new), new
-
-    if not isinstance(edge, Mean) or len(edge.value) > 8:
-        _, later = lax.scan(gather_later, neutral, edge, reverse=True)
-        return lax.scan(visit, start, (total, edge, later, layer.is_edge))[1]
-    # The same two loops written out, where XLA then needs only one kernel for each slot.
-    slots = [moves.part((total, edge, layer.is_edge), slot) for slot in range(len(edge.value))]
-    news = []
-    for slot, (total, field, is_edge) in enumerate(slots):
-        later = functools.reduce(box_plus, [field for _, field, _ in slots[slot + 1 :]], neutral)
-        start, new = visit(start, (total, field, later, is_edge))
-        news.append(new)
-    return jax.tree.map(lambda *rows: jnp.stack(rows), *news)

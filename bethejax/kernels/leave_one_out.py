@@ -16,7 +16,7 @@ SMALL_DEGREE = 8
 def others(values: Array, by_gather: bool = False) -> Iterator[Array]:
     """Arrays like `values`, which between them hold at each slot the values of all the others.
 
-    Selecting is faster, except in a kernel that is bound by its arithmetic.
+    A select is faster than a gather, except in a kernel whose arithmetic is the bottleneck.
     """
     slot = lax.broadcasted_iota(jnp.int32, (len(values),) + (1,) * (values.ndim - 1), 0)
     for k in range(len(values) - 1):
@@ -27,7 +27,7 @@ def others(values: Array, by_gather: bool = False) -> Iterator[Array]:
 
 
 def leave_one_out(combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:
-    """Nothing is divided out, so zeros are safe."""
+    """For each slot, combine all the others. We never divide a total, so zeros are safe."""
     degree, rest = len(values), values.shape[1:]
     if degree <= 1:
         return jnp.full_like(values, neutral)

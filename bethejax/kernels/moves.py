@@ -4,15 +4,14 @@ import contextlib
 import contextvars
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bethejax.codes.layout import Groups, Layout
+from bethejax.aliases import EitherArray, PyTree, Tree
+from bethejax.codes import Groups, Layout
 
-Tree = TypeVar("Tree")
 # With fewer values than this, a stage costs more to compile and to call than it saves.
 _WORTH_STAGING = 400
 _BACKEND = contextvars.ContextVar("backend", default="")
@@ -34,7 +33,7 @@ def take(rows: Tree, index: Array) -> Tree:
     return jax.tree.map(gather, rows)
 
 
-def take_or(rows: Tree, index: Array, neutral: Any) -> Tree:
+def take_or(rows: Tree, index: Array, neutral: float) -> Tree:
     """`take`, with `neutral` where the index is -1."""
     taken = take(rows, jnp.maximum(index, 0))
     return jax.tree.map(
@@ -70,7 +69,7 @@ def split_edges(edges: Array, groups: Groups) -> list[Array]:
     ]
 
 
-def split_checks(layout: Layout, edges: Array, neutral: Any) -> list[Array]:
+def split_checks(layout: Layout, edges: Array, neutral: float) -> list[Array]:
     """Cut [edge, frame] into one [slot, check, frame] for each degree, `neutral` in empty slots."""
     if layout.slot_edges is not None:
         edges = take_or(edges, layout.slot_edges, neutral)
@@ -89,7 +88,7 @@ def split_nodes(nodes: Tree, groups: Groups) -> list[Tree]:
     return [part(nodes, slice(start, end)) for start, end in itertools.pairwise(ends)]
 
 
-def part(tree: Tree, index: Any) -> Tree:
+def part(tree: Tree, index: int | slice | EitherArray) -> Tree:
     """Index every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
@@ -118,10 +117,10 @@ def is_cpu() -> bool:
 
 
 def opaque_one(like: Array) -> Array:
-    """Ones that XLA cannot see through.
+    """An array of ones that XLA cannot recognise as such.
 
-    It never repeats a division. So a quotient by these is computed once, however many read it,
-    and may still be fused with a lone reader.
+    XLA repeats cheap arithmetic for each operation that reads it, but never a division. So a value
+    divided by these ones is computed once, and may still be fused with a single reader.
     """
     like = lax.stop_gradient(like)
     return jnp.where(like == like, 1, like)
@@ -129,19 +128,19 @@ def opaque_one(like: Array) -> Array:
 
 @jax.custom_jvp
 def once(values: Array) -> Array:
-    """`values` over `opaque_one`."""
+    """`values`, which XLA will compute only once: see `opaque_one`."""
     return values / opaque_one(values)
 
 
 once.defjvps(lambda change, *_: change)
 
 
-def _zeros_as(shape: Any) -> Array:
+def _zeros_as(shape: jax.ShapeDtypeStruct) -> Array:
     zeros, kind = jnp.zeros(shape.shape, shape.dtype), shape.manual_axis_type
     return lax.pcast(zeros, tuple(kind.varying), to="varying") if kind and kind.varying else zeros
 
 
-def stage(function: Callable[..., Tree], *arguments: Any) -> Tree:
+def stage(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     """Call `function` with its arguments and its result stored in memory, not fused away.
 
     XLA repeats a fused producer for each element that reads it. Its CPU back end removes
@@ -152,8 +151,8 @@ def stage(function: Callable[..., Tree], *arguments: Any) -> Tree:
     return stage_always(function, *arguments)
 
 
-def stage_always(function: Callable[..., Tree], *arguments: Any) -> Tree:
-    """`stage`, however small the arguments."""
+def stage_always(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """The same as `stage`, also for arguments too small to be worth it."""
     if not is_cpu():
         return lax.optimization_barrier(function(*lax.optimization_barrier(arguments)))
     traced = jax.jit(lambda: function(*arguments))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bethejax.codes.layout import Layout
+from bethejax.codes import Layout
 from bethejax.kernels import moves
 from bethejax.kernels.odds import (
     Field,
@@ -24,10 +24,10 @@ from bethejax.pytree import is_real
 
 
 def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) -> Any:
-    """`start` plus the sum over each bit's edges. It is odds if both are, as `theta`'s `start`."""
+    """`start` plus the sum over each bit's edges. If `start` is odds, it must stand for `theta`."""
     if not isinstance(edge, Mean):
         start, edge = theta if isinstance(start, Odds) else start, as_field(edge)
-    take: Any = (
+    take: Callable[..., Any] = (
         moves.take if layout.padding is None else functools.partial(moves.take_or, neutral=0)
     )
 
@@ -64,7 +64,7 @@ def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) 
 
 
 def _widened(values: Array) -> Array:
-    """Bytes get room for their sum."""
+    """Widen 8-bit integers, so that their sum cannot overflow."""
     if values.dtype != np.int8:
         return values
     return values.astype(np.int16 if len(values) < 255 else np.int32)
@@ -87,7 +87,9 @@ def _over_checks(
     flags: Array,
 ) -> Array:
     is_padded = layout.slot_edges is not None
-    take: Any = functools.partial(moves.take_or, neutral=0) if is_padded else moves.take
+    take: Callable[..., Any] = (
+        functools.partial(moves.take_or, neutral=0) if is_padded else moves.take
+    )
 
     def run(flags: Array) -> Array:
         blocks = (take(flags, index) for index in moves.split_checks(layout, layout.edge_bits, -1))

@@ -8,14 +8,16 @@ float32 cannot tell an LLR above `ODDS_LIMIT` from certainty.
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias, overload
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bethejax.aliases import Indices, Operands, PyTree
 from bethejax.kernels.moves import once, opaque_one, stage
 from bethejax.pytree import Frozen
+from bethejax.settings import Number
 
 ODDS_LIMIT = 16.0
 # Stands in for an infinite field: differences of two stay finite, and so do sums of millions.
@@ -31,7 +33,7 @@ class Odds(Frozen):
     Sums, differences and halves stay odds. Any other multiple is a plain array.
     """
 
-    def weights(self) -> tuple[Any, Any]:
+    def weights(self) -> tuple[Array, Array]:
         raise NotImplementedError
 
     def __add__(self, other: "Field") -> "Odds":
@@ -63,6 +65,7 @@ class Odds(Frozen):
 
 
 Field: TypeAlias = Array | Odds
+AnyField = TypeVar("AnyField", Array, Odds, Field)  # in a function that keeps the form
 
 
 class Pair(Odds):
@@ -71,7 +74,7 @@ class Pair(Odds):
     up: Array
     down: Array
 
-    def weights(self) -> tuple[Any, Any]:
+    def weights(self) -> tuple[Array, Array]:
         return self.up, self.down
 
 
@@ -80,8 +83,8 @@ class Ratio(Odds):
 
     value: Array
 
-    def weights(self) -> tuple[Any, Any]:
-        return 1, self.value
+    def weights(self) -> tuple[Array, Array]:
+        return 1, self.value  # type: ignore[return-value]
 
 
 class Mean(Odds):
@@ -89,7 +92,7 @@ class Mean(Odds):
 
     value: Array
 
-    def weights(self) -> tuple[Any, Any]:
+    def weights(self) -> tuple[Array, Array]:
         return 1 + self.value, 1 - self.value
 
 
@@ -123,11 +126,7 @@ def is_negative(field: Field) -> Array:
     return ~(up >= down)
 
 
-@overload
-def clip(field: Array, max_llr: Any) -> Array: ...
-@overload
-def clip(field: Odds, max_llr: Any) -> Odds: ...
-def clip(field: Field, max_llr: Any) -> Field:
+def clip(field: AnyField, max_llr: Number) -> AnyField:
     """Limit a field to half of `max_llr` in size. Odds come back in the form for edges."""
     if not isinstance(field, Odds):
         cap = lax.broadcast_to_rank(jnp.minimum(max_llr / 2, CERTAIN), jnp.ndim(field))
@@ -143,10 +142,10 @@ def _limited(field: Array, cap: Array | float) -> Array:
 
 @jax.custom_jvp
 def _clipped_field(field: Array, cap: Array) -> Array:
-    return once(_limited(field, cap))  # a check rule reads each edge several times
+    return once(_limited(field, cap))  # A check rule reads each edge several times.
 
 
-# These go by the result, so that reverse mode need not keep the argument too.
+# The derivatives use the result and not the argument, so reverse mode keeps one array fewer.
 _clipped_field.defjvps(
     lambda change, new, _, cap: jnp.where(jnp.abs(new) < cap, change / opaque_one(new), 0),
     lambda change, new, _, cap: (
@@ -156,7 +155,7 @@ _clipped_field.defjvps(
 
 
 def _rows(row: Array, like: Array) -> Array:
-    """Repeat a row as `orders.for_each_frame` repeats a column."""
+    """Repeat a row by a matrix product, whose transpose is faster than that of a broadcast."""
     if like.ndim != 2:
         return row
     row = jnp.broadcast_to(row, (1, like.shape[1]))
@@ -174,10 +173,10 @@ def _clipped_mean(up: Array, down: Array, max_llr: Array) -> Array:
 
 
 @_clipped_mean.defjvp
-def _clipped_mean_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """One factor for each weight, which transposes into fewer passes than the selects would.
+def _clipped_mean_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
+    """Each weight gets one factor. In reverse mode that takes fewer passes than the selects would.
 
-    The cap stands still: drivers use odds only under a cap that is not being differentiated.
+    The cap has no derivative here, since drivers use odds only if it is not being differentiated.
     """
     up, down, max_llr = primals
     is_free = (down < up * jnp.exp(max_llr)) & (down > up * jnp.exp(-max_llr))
@@ -186,7 +185,7 @@ def _clipped_mean_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def add_rows(values: Array) -> Array:
-    """The sum over a short first axis, written out, which XLA fuses as it does no reduction."""
+    """Sum over the first axis. A short sum is written out, since XLA fuses no reduction."""
     return functools.reduce(jnp.add, values) if len(values) <= 8 else values.sum(0)
 
 
@@ -199,7 +198,7 @@ def sum_as_field(means: Array) -> Array:
 
 
 def _sum_by_fives(means: Array) -> Array:
-    """Five factors at the limit fit in float32, so each five take one logarithm."""
+    """The product of five odds at the cap fits in float32, so five terms share one logarithm."""
     means = jnp.pad(means, [(0, -len(means) % 5)] + [(0, 0)] * (means.ndim - 1))
     fives = map(Mean, means.reshape(5, -1, *means.shape[1:]))
     return add_rows(as_field(functools.reduce(Odds.__add__, fives)))  # type: ignore[arg-type]
@@ -208,7 +207,7 @@ def _sum_by_fives(means: Array) -> Array:
 sum_as_field.defjvps(lambda change, _, means: add_rows(change / ((1 - means) * (1 + means))))
 
 
-def prior_odds(theta: Array, degrees: Any) -> Ratio:
+def prior_odds(theta: Array, degrees: Indices) -> Ratio:
     """The channel's fields as odds, for `add_up`.
 
     Six checks or more can overrule a field whose odds overflow. On such bits a factor of `_SHIFT`
@@ -220,7 +219,7 @@ def prior_odds(theta: Array, degrees: Any) -> Ratio:
     return Ratio(jnp.exp(-2 * theta))
 
 
-def add_up(terms: Sequence[Odds], prior: Odds | None = None, theta: Any = None) -> Ratio:
+def add_up(terms: Sequence[Odds], prior: Odds | None = None, theta: PyTree = None) -> Ratio:
     """The sum of up to 7 edge fields and of `theta` with its `prior_odds`, in the bits' form."""
     head = [] if prior is None else [prior]
 
@@ -238,7 +237,7 @@ def add_up(terms: Sequence[Odds], prior: Odds | None = None, theta: Any = None) 
     return product([Ratio(first), product(terms[:5])])
 
 
-def add_many(means: Array, prior: Odds, theta: Any) -> Ratio:
+def add_many(means: Array, prior: Odds, theta: PyTree) -> Ratio:
     """`add_up` for any number of edges, which lie along the first axis."""
     theta = jnp.where(jnp.abs(theta) > LARGEST_RATIO, theta, as_field(prior))
     return Ratio(jnp.exp(-2 * (theta + _sum_by_fives(means))))

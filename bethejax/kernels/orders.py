@@ -48,7 +48,7 @@ def rows_as_columns(table: Array, index: Array) -> Array:
 
 
 def for_each_frame(column: Array, like: Array) -> Array:
-    """Repeat a lone column as a matrix product: its transpose is then one too, and no slow sum."""
+    """Repeat a single column by a matrix product, so that reverse mode needs no slow sum."""
     if column.shape[1] > 1:
         return column
     return jnp.dot(column, jnp.ones((1, like.shape[-1]), column.dtype), precision="highest")

@@ -1,15 +1,14 @@
 """Ordered-statistics decoding: re-encode from the most reliable independent bits."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.codes import gf2
-from bethejax.codes.layout import Layout
+from bethejax.aliases import Potential, SideInformation
+from bethejax.codes import Layout, gf2
 from bethejax.kernels.moves import is_cpu
 from bethejax.kernels.odds import CERTAIN
 from bethejax.kernels.orders import inverse
@@ -20,7 +19,6 @@ from bethejax.sharding import vary_like
 _LARGEST_COST = 1e4
 _BLOCK = 128
 _VALUES_AT_ONCE = 2**28
-Potential = Callable[[Array, Any], Array]
 
 
 def discrepancy(theta: Array, bits: Array) -> Array:
@@ -33,7 +31,7 @@ def reencode(
     parity: Array | None,
     priors: Array,
     beliefs: Array,
-    data: Any,
+    data: SideInformation,
     is_wanted: Array,
     order: int,
     suspects: int | None,
@@ -73,7 +71,7 @@ def reencode(
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         waiting, words, costs = carry
         lanes = jnp.argmax(waiting)
-        if size > 1:  # the first lane also fills the places that are left
+        if size > 1:  # Spare places are filled with the first waiting lane.
             (lanes,) = jnp.nonzero(waiting, size=size, fill_value=lanes)
         word, cost = one_lane(lanes) if size == 1 else jax.vmap(one_lane, out_axes=-1)(lanes)
         return waiting.at[lanes].set(False), words.at[:, lanes].set(word), costs.at[lanes].set(cost)
@@ -83,7 +81,7 @@ def reencode(
 
 
 def _extra_cost(
-    potential: Potential, layout: Layout, data: Any, like: Array, lane: Array
+    potential: Potential, layout: Layout, data: SideInformation, like: Array, lane: Array
 ) -> Callable[[Array], Array]:
     """What the potential adds to the cost of a word in one lane. NaN counts as infinite."""
     data, order = jax.tree.map(
@@ -156,7 +154,7 @@ def search(
         first, second = changes(chosen)
         return word ^ first ^ second, is_solved
 
-    # A whole number of words, so that the columns left out fall off the matrix.
+    # The width is a multiple of 32, so that the columns left out fall outside the packed matrix.
     width = size if suspects is None else min(-(-(num_checks + 2 * suspects) // 32) * 32, size)
     found = among(width)
     return found if width == size else lax.cond(found[1], lambda: found, lambda: among(size))

@@ -6,14 +6,14 @@ so, but would forbid forward mode; a primitive with a transpose rule allows both
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from bethejax.aliases import Operands, PyTree
 from bethejax.kernels.moves import stage
 
 Function = Callable[[Array], Array]
@@ -40,11 +40,15 @@ def _by_point(nudge: Array, point: Array, change: Array, *, function: Function) 
     return jax.jvp(of_point, (point,), (nudge,))[1]
 
 
-def _transpose(cotangent: Any, point: Array, _: Any, *, function: Function) -> tuple[None, Any]:
+def _transpose(
+    cotangent: PyTree, point: Array, _: object, *, function: Function
+) -> tuple[None, Array]:
     return None, _product.bind(point, ad.instantiate_zeros(cotangent), function=function)
 
 
-def _batch(values: Any, axes: Any, *, function: Function) -> tuple[Array, int]:
+def _batch(
+    values: Operands, axes: Sequence[int | None], *, function: Function
+) -> tuple[Array, int]:
     return jax.vmap(functools.partial(_times_jacobian, function=function), tuple(axes))(*values), 0
 
 

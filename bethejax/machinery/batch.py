@@ -2,27 +2,24 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.tree_util import KeyPath
+from jax.typing import ArrayLike, DTypeLike
 
+from bethejax.aliases import EitherArray, PyTree, Shape, SideInformation, Tree
 from bethejax.arguments import binary_rows, real_rows, warn_unless_llrs
-from bethejax.bethe.potentials import warn_if_counted_twice
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.spin_models import SpinModel
-from bethejax.decoders.contract import Decoder, Needs
+from bethejax.bethe import warn_if_counted_twice
+from bethejax.codes import Code, SpinModel
+from bethejax.decoders import Decoder, Needs
 from bethejax.errors import InputError, warn
-from bethejax.kernels.fields import Fields
-from bethejax.kernels.moves import count_each
-from bethejax.kernels.odds import CERTAIN, ODDS_LIMIT
+from bethejax.kernels import CERTAIN, Fields, count_each
 from bethejax.pytree import Frozen, field_names, is_real, is_traced, replace, static
-from bethejax.sharding import batch_ranks, over_frames, vary_like
-
-Tree = TypeVar("Tree")
+from bethejax.sharding import batch_ranks, vary_like
 
 
 class Batch(Frozen):
@@ -33,25 +30,22 @@ class Batch(Frozen):
     syndrome: Array | None = None
     check_llr: Array | None = None
     start: Fields | None = None
-    data: Any = None  # its leaves start with the whole batch shape
-    # Stands for the user's code that will run, so that JAX compiles again when that changes.
+    # The next three start with the whole batch shape.
+    data: SideInformation = None
+    is_wanted: Array | None = None  # A driver may skip the other frames.
+    least_cap: Array | None = None  # This goes to the `Graph`.
+    # A hash of the user's code that will run, so that JAX compiles again when that code changes.
     stamp: str = static(default="")
 
-    def batch_shapes(self) -> dict[str, tuple[int, ...]]:
-        start = None if self.start is None else self.start.bit
-        rows = {
-            "llr": self.llr,
-            "syndrome": self.syndrome,
-            "check_llr": self.check_llr,
-            "start": start,
-        }
+    def batch_shapes(self) -> dict[str, Shape]:
+        rows = {name: getattr(self, name) for name in ("llr", "syndrome", "check_llr")}
+        rows["start"] = None if self.start is None else self.start.bit
         shapes = {name: row.shape[:-1] for name, row in rows.items() if row is not None}
         return {"code": self.code.batch_shape} | shapes
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        shapes = set(self.batch_shapes().values()) - {()}
-        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    def shape(self) -> Shape:
+        return joint_shape(self.batch_shapes())
 
     @property
     def is_soft(self) -> bool:
@@ -66,30 +60,45 @@ class Batch(Frozen):
         shapes = self.batch_shapes() | {"data": self.shape}
         return [x for name in shapes for x in batch_ranks(getattr(self, name), len(shapes[name]))]
 
-    def flat(self, shape: tuple[int, ...] | None = None) -> "Batch":
-        """One leading axis on everything, except on a code that all frames share."""
-        shapes = self.batch_shapes() | {"data": self.shape}
-        shape = self.shape if shape is None else shape
-        if self.has_one_code:
-            del shapes["code"]
-        return replace(
-            self, **{x: flatten(getattr(self, x), shape, len(shapes[x])) for x in shapes}
-        )
+    def filled(self, shape: Shape | None = None, with_code: bool = False) -> "Batch":
+        """Broadcast everything to the whole batch shape, by default except a lone code."""
+        whole = self.shape if shape is None else shape
+        shapes = self.batch_shapes() | dict.fromkeys(("data", "is_wanted", "least_cap"), self.shape)
 
-    def take(self, frames: Any) -> "Batch":
+        def fill(name: str) -> PyTree:
+            axes, part = len(shapes[name]), getattr(self, name)
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, whole + x.shape[axes:]), part)
+
+        names = [name for name in shapes if name != "code" or shapes[name] or with_code]
+        return replace(self, **{name: fill(name) for name in names})
+
+    def flat(self) -> "Batch":
+        """The same frames along one batch axis."""
+        return self.filled().map(functools.partial(flatten, shape=self.shape))
+
+    def only(self, is_wanted: EitherArray) -> "Batch":
+        """The same batch, of which a driver need only decode these frames."""
+        is_all = not is_traced(is_wanted) and is_wanted.all()
+        return self if is_all else replace(self, is_wanted=is_wanted)
+
+    def bare(self) -> "Batch":
+        """Without what depends on the decoder, so that one compiled program serves all decoders."""
+        own = self if self.start is None else self.filled()  # A start may add batch axes.
+        return Batch(without_layers(own.code), own.llr, own.syndrome, own.check_llr)
+
+    def take(self, frames: EitherArray | slice) -> "Batch":
         """Some frames of a flat batch."""
         return self.map(lambda leaf: leaf[frames])
 
     def map(self, function: Callable[[Array], Array]) -> "Batch":
-        """Apply `function` to each array of a flat batch that has an axis of frames."""
+        """Apply `function` to every array, except to those of a code that all frames share."""
         own = jax.tree.map(function, replace(self, code=None) if self.has_one_code else self)
         return replace(own, code=self.code) if self.has_one_code else own
 
     def is_valid(self, *results: Array) -> Array:
         """For each frame of a flat batch: no NaN here or in `results`, and a binary syndrome."""
-        is_valid = (
-            sum(count_each([jnp.isnan(row) for row in (self.llr, *results)]), jnp.int32(0)) == 0
-        )
+        nans = count_each([jnp.isnan(row) for row in (self.llr, *results)])
+        is_valid = sum(nans, jnp.int32(0)) == 0
         for row in jax.tree.leaves((self.check_llr, self.start)):
             is_valid &= ~jnp.isnan(row).any(-1)
         if self.syndrome is not None:
@@ -99,11 +108,11 @@ class Batch(Frozen):
 
 def make_batch(
     code: Code | SpinModel,
-    llr: Any,
-    syndrome: Any = None,
-    check_llr: Any = None,
+    llr: ArrayLike | None,
+    syndrome: ArrayLike | None = None,
+    check_llr: ArrayLike | None = None,
     start: Fields | None = None,
-    data: Any = None,
+    data: SideInformation = None,
     quiet: bool = False,
 ) -> Batch:
     """Check shapes, and values too where JAX lets us see them."""
@@ -133,32 +142,35 @@ def make_batch(
         syndrome = binary_rows("syndrome", syndrome, code.num_checks, "checks")
     if start is not None:
         start = Fields(*(x.astype(llr.dtype) for x in check_fields(code, start, "start")))
-    batch = Batch(code, llr, syndrome, check_llr, start)
-    try:
-        shape = batch.shape
-    except ValueError:
-        raise InputError(f"the batch shapes do not broadcast: {batch.batch_shapes()}") from None
-    if data is not None:
-        batch = replace(batch, data=jax.tree.map_with_path(functools.partial(_side, shape), data))
-    return batch
+    shape = (batch := Batch(code, llr, syndrome, check_llr, start)).shape
+    if data is None:
+        return batch
+    return replace(batch, data=jax.tree.map_with_path(functools.partial(_side, shape), data))
 
 
-def check_fields(code: Code, fields: Any, name: str) -> Fields[Array]:
+def check_fields(code: Code, fields: object, name: str) -> Fields[Array]:
     """`fields` as arrays of one batch shape that fit the code."""
     if not isinstance(fields, Fields):
         raise InputError(f"{name} must be Fields(bit, edge), not {type(fields).__name__}")
     bit = real_rows(f"{name}.bit", fields.bit, code.num_bits, "bits")
     edge = real_rows(f"{name}.edge", fields.edge, code.num_edges, "edges")
-    if (shapes := (bit.shape[:-1], edge.shape[:-1]))[0] == shapes[1]:
+    if bit.shape[:-1] == edge.shape[:-1]:
         return Fields(bit, edge)
-    try:
-        shape = np.broadcast_shapes(*shapes)
-    except ValueError:
-        raise InputError(f"the batch shapes of {name} do not broadcast: {shapes}") from None
+    shape = joint_shape({f"{name}.bit": bit.shape[:-1], f"{name}.edge": edge.shape[:-1]})
     return Fields(*(jnp.broadcast_to(x, shape + x.shape[-1:]) for x in (bit, edge)))
 
 
-def _side(shape: tuple[int, ...], path: Any, leaf: Any) -> Array:
+def joint_shape(shapes: dict[str, Shape]) -> Shape:
+    """The shape that these batch shapes broadcast to."""
+    if len(distinct := set(shapes.values()) - {()}) <= 1:  # NumPy would take far longer.
+        return next(iter(distinct), ())
+    try:
+        return np.broadcast_shapes(*distinct)
+    except ValueError:
+        raise InputError(f"the batch shapes do not broadcast: {shapes}") from None
+
+
+def _side(shape: Shape, path: KeyPath, leaf: PyTree) -> Array:
     """One leaf of the side information, with the whole batch shape in front."""
     name = f"data{jax.tree_util.keystr(path)}"
     try:
@@ -174,51 +186,43 @@ def _side(shape: tuple[int, ...], path: Any, leaf: Any) -> Array:
     return array if own == shape else jnp.broadcast_to(array, shape + array.shape[len(shape) :])
 
 
-def spread(
-    function: Callable[..., Tree],
-    settings: tuple[Hashable, ...],
-    shared: Any,
-    batch: Batch,
-    *rows: Any,
-) -> Tree:
-    """`function(*settings, shared, batch, *rows)`, on the devices where the frames lie.
-
-    Each leaf of `rows` has batch axes and one more.
-    """
-
-    def ranks() -> list[int]:
-        return batch_ranks(shared) + batch.ranks() + [x.ndim - 1 for x in jax.tree.leaves(rows)]
-
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        own, rows = vary_like((replace(batch, code=None), rows), (shared, batch, rows))
-        batch = replace(own, code=batch.code)
-    return over_frames(function, settings, (shared, batch, *rows), ranks)
+def flatten(tree: Tree, shape: Shape) -> Tree:
+    """Merge the first axes of every leaf, which have this shape, into one."""
+    return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), tree)
 
 
-def flatten(tree: Tree, shape: tuple[int, ...], axes: int) -> Tree:
-    """Broadcast the first `axes` axes of every leaf to `shape`, and merge them."""
-
-    def merge(leaf: Array) -> Array:
-        rest = leaf.shape[axes:]
-        return jnp.broadcast_to(leaf, shape + rest).reshape(math.prod(shape), *rest)
-
-    return jax.tree.map(merge, tree)
-
-
-def unflatten(tree: Tree, shape: tuple[int, ...]) -> Tree:
+def unflatten(tree: Tree, shape: Shape) -> Tree:
     """Split the first axis of every leaf into `shape`."""
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)
 
 
+def select(flags: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` on every leaf, with a flag for each row."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(flags.reshape(-1, *(1,) * (a.ndim - 1)), a, b), chosen, otherwise
+    )
+
+
+def if_any(flags: EitherArray, then: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`then()` if a flag is set. Unless JAX hides the flags, nothing is compiled otherwise."""
+    if isinstance(flags, jax.core.Tracer):
+        return lax.cond(flags.any(), then, lambda: vary_like(otherwise, flags))
+    return then() if np.count_nonzero(flags) else otherwise
+
+
+def on_host(tree: PyTree) -> PyTree:
+    """Flags as NumPy arrays if they are concrete, as JAX would compile each operation on them."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
+
+
+def wanted_first(is_wanted: EitherArray) -> tuple[PyTree, PyTree]:
+    """An order of the frames in which the wanted ones come first, and their number."""
+    return (~is_wanted).argsort(stable=True).astype(np.int32), is_wanted.sum(dtype=np.int32)
+
+
 def blank_invalid(tree: Tree, is_valid: Array) -> Tree:
     """Put NaN in the float results of invalid frames."""
-
-    def blank(leaf: Array) -> Array:
-        if leaf.dtype.kind != "f":
-            return leaf
-        return jnp.where(is_valid.reshape(-1, *(1,) * (leaf.ndim - 1)), leaf, jnp.nan)
-
-    return jax.tree.map(blank, tree)
+    return jax.tree.map(lambda x: select(is_valid, x, np.nan) if is_real(x) else x, tree)
 
 
 def finite_field(llr: Array) -> Array:
@@ -245,14 +249,6 @@ def check_decoder(decoder: Decoder, code: Code) -> Code:
     return code if needs.layers else without_layers(code)
 
 
-def with_decoder(batch: Batch, decoder: Decoder) -> Batch:
-    """Check the decoder against the batch, and drop what it does not use."""
-    batch = replace(batch, code=check_decoder(decoder, batch.code))
-    if batch.data is not None and (is_traced(batch.llr) or np.asarray(batch.llr).any()):
-        check_data(decoder, batch)
-    return batch
-
-
 def check_data(decoder: Decoder, batch: Batch) -> None:
     """Warn if the decoder would hear the channel twice. The batch may be shapes alone."""
     axes = len(batch.shape)
@@ -261,27 +257,10 @@ def check_data(decoder: Decoder, batch: Batch) -> None:
 
 
 def without_layers(code: Code) -> Code:
-    """Their table differs in shape between matrices, and would have each compiled anew."""
+    """The table of layers differs in shape between matrices, which would each compile anew."""
     return replace(code, layout=replace(code.layout, layers=None))
 
 
-def cap_of(decoder: Decoder) -> Any:
-    """The decoder's `Needs` if they name a cap, and otherwise None."""
-    return needs if (needs := decoder.needs()).max_llr is not None else None
-
-
-def cast(model: Tree, dtype: Any) -> Tree:
+def cast(model: Tree, dtype: DTypeLike) -> Tree:
     """A decoder or an energy with its real numbers in the frames' precision."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_real(leaf) else leaf, model)
-
-
-def can_use_odds(code: Code, dtype: Any, is_soft: bool) -> bool:
-    return not is_soft and dtype == np.float32 and 1 not in code.layout.check_degrees
-
-
-def odds_suffice(decoder: Decoder, code: Code, dtype: Any, is_soft: bool = False) -> bool | None:
-    """Whether the fast arithmetic is accurate here. None if that hangs on a traced cap."""
-    odds, _, cap, *_ = decoder.needs()
-    if not odds or cap is None or not can_use_odds(code, dtype, is_soft):
-        return False
-    return None if is_traced(cap) else bool(np.float32(min(float(cap), 1e30)) <= ODDS_LIMIT)

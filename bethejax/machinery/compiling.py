@@ -1,12 +1,62 @@
-"""Compile the long loops for the widest vectors that a CPU has. XLA stops at 256 bits."""
+"""Compile a function of a batch."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
+from bethejax.aliases import PyTree
+from bethejax.kernels import moves
+from bethejax.linear_algebra import unbatched
+from bethejax.machinery.batch import Batch, cast, flatten, unflatten
+from bethejax.machinery.runs import Driver, wrapper
 from bethejax.pytree import is_traced
+from bethejax.sharding import vary_like
+
+# With fewer LLRs than this, a call's time is mostly overhead, and NumPy is done before JAX starts.
+FEW_LLRS = 2**14
+
+
+def compiled(function: Driver) -> Driver:
+    """`jit` for a `function(settings, batch, *more)` that expects a single axis of frames.
+
+    The caller may give any batch shape. The arrays in `more` and in the result start with it too.
+    The real numbers in `settings` get the precision of the LLRs.
+    """
+
+    @jax.jit
+    @unbatched
+    @functools.wraps(function)
+    def wrapped(settings: PyTree, batch: Batch, *more: PyTree) -> PyTree:
+        shape = batch.shape
+        settings, batch, more = cast(settings, batch.llr.dtype), batch.flat(), flatten(more, shape)
+        if 0 not in shape:
+            return unflatten(function(settings, batch, *more), shape)
+
+        def one_frame(rows: Array) -> Array:  # It stands in for none, to give the results' shapes.
+            return vary_like(jnp.zeros((1, *rows.shape[1:]), rows.dtype), rows)
+
+        result = function(settings, batch.map(one_frame), *jax.tree.map(one_frame, more))
+        return unflatten(moves.part(result, slice(0)), shape)
+
+    return wrapped
+
+
+@wrapper
+def on_wide_vectors(function: Driver, settings: PyTree, batch: Batch) -> PyTree:
+    """Apply `widened` to a `compiled` function whenever the batch is large."""
+    is_long = batch.llr.size > FEW_LLRS and not is_traced((settings, batch))
+    return (widened(function, ()) if is_long else function)(settings, batch)
+
+
+def widened(jitted: Driver, static_argnums: int | tuple[int, ...]) -> Driver:
+    """The same function, compiled for a CPU's widest vectors. Left alone, XLA stops at 256 bits.
+
+    Only a whole program can have compiler options, so under a caller's `jit` nothing changes.
+    """
+    is_possible = jax.default_backend() == "cpu" and not is_staged()
+    return _wide(jitted, static_argnums) if is_possible else jitted
 
 
 def is_staged() -> bool:
@@ -14,14 +64,7 @@ def is_staged() -> bool:
     return is_traced(jax.device_put(0))
 
 
-def widened(jitted: Any, static_argnums: Any) -> Callable[..., Any]:
-    """The same function. Only a program of its own may have options, so not under `jit`."""
-    return (
-        jitted if jax.default_backend() != "cpu" or is_staged() else _wide(jitted, static_argnums)
-    )
-
-
 @functools.cache
-def _wide(jitted: Any, static_argnums: Any) -> Callable[..., Any]:
+def _wide(jitted: Driver, static_argnums: int | tuple[int, ...]) -> Driver:
     options = {"xla_cpu_prefer_vector_width": 512}
     return jax.jit(jitted, static_argnums=static_argnums, compiler_options=options)

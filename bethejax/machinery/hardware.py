@@ -2,10 +2,11 @@
 
 import dataclasses
 import os
-from typing import Any
+from typing import NamedTuple
 
 import jax
 
+from bethejax.decoders import Decoder
 from bethejax.errors import whole_number
 
 
@@ -35,8 +36,7 @@ class Tiling:
                 object.__setattr__(self, name, whole_number(name, value))
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """A `Tiling` with every choice made."""
 
     lanes: int
@@ -46,7 +46,7 @@ class Plan:
     burst: int
 
 
-def for_decoder(tiling: Tiling | None, decoder: Any) -> Tiling | None:
+def for_decoder(tiling: Tiling | None, decoder: Decoder) -> Tiling | None:
     """With the lanes that the decoder asks for, unless the user has chosen."""
     lanes = decoder.needs().lanes
     if lanes is None or (tiling and tiling.lanes) or jax.default_backend() != "cpu":
@@ -55,18 +55,14 @@ def for_decoder(tiling: Tiling | None, decoder: Any) -> Tiling | None:
 
 
 def make_plan(
-    tiling: Tiling | None,
-    num_edges: int,
-    num_frames: int | None = None,
-    backend: str | None = None,
-    data_size: int = 0,
+    tiling: Tiling | None, num_edges: int, num_frames: int | None = None, data_size: int = 0
 ) -> Plan:
-    """Fill in the defaults of a back end, for a batch of `num_frames` or an endless one.
+    """Fill in the defaults for this device, for a batch of `num_frames` or an endless one.
 
     `data_size` is the number of values that travel with each frame.
     """
     tiling = tiling or Tiling()
-    is_cpu = (backend or jax.default_backend()) == "cpu"
+    is_cpu = jax.default_backend() == "cpu"
 
     def frames_for(values: int) -> int:
         return 1 << max(values // max(num_edges, data_size, 1), 1).bit_length() - 1

@@ -2,18 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.decoders.contract import Decoder
-from bethejax.kernels.graph import Graph
+from bethejax.aliases import Operands, State, Tree
+from bethejax.decoders import Decoder
+from bethejax.kernels import Graph
 from bethejax.pytree import is_real, with_leaves
-
-Tree = TypeVar("Tree")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -21,17 +19,17 @@ def as_solution(
     limit: int,
     decoder: Decoder,
     graph: Graph,
-    state: Any,
+    state: State,
     converged: Array,
     steps: Array,
     tolerance: Array,
-) -> Any:
+) -> State:
     """`state`, with the derivative that it has as a solution of state = step(state)."""
     return state
 
 
 @as_solution.defjvp
-def _as_solution_jvp(limit: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _as_solution_jvp(limit: int, primals: Operands, tangents: Operands) -> tuple[State, State]:
     decoder, graph, _, converged, steps, tolerance = primals
     state = as_solution(limit, *primals)
     leaves = jax.tree.leaves(state)
@@ -39,11 +37,11 @@ def _as_solution_jvp(limit: int, primals: Any, tangents: Any) -> tuple[Any, Any]
     ends = np.cumsum([leaves[at][..., 0].size for at in real])
 
     # The solver sees the real part of a state as one array, a column for each frame.
-    def pack(state: Any) -> Array:
+    def pack(state: State) -> Array:
         own = jax.tree.leaves(state)
         return jnp.concatenate([own[at].reshape(-1, len(steps)) for at in real])
 
-    def unpack(columns: Array, others: Any) -> Any:
+    def unpack(columns: Array, others: State) -> State:
         parts = zip(real, jnp.split(columns, ends[:-1]), strict=True)
         chosen = {at: part.reshape(leaves[at].shape).astype(leaves[at].dtype) for at, part in parts}
         return with_leaves(others, chosen)
@@ -52,7 +50,7 @@ def _as_solution_jvp(limit: int, primals: Any, tangents: Any) -> tuple[Any, Any]
         return pack(decoder.at_rest(graph, unpack(columns, state), steps))
 
     def solve(apply: Callable[[Array], Array], push: Array) -> Array:
-        """Sum the series of (1 - J)⁻¹, which converges as fast as the decoder did."""
+        """Apply (1 - J)⁻¹ as a geometric series, which converges as fast as the decoder did."""
 
         def add_term(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             old, is_done, count = carry
@@ -67,7 +65,7 @@ def _as_solution_jvp(limit: int, primals: Any, tangents: Any) -> tuple[Any, Any]
             (push, jnp.zeros_like(push[0], bool), jnp.int32(0)),
         )
         is_sound = converged & is_done & jnp.isfinite(_largest(change))
-        # A frame that the caller has masked out gets no push, and must not spoil a shared sum.
+        # A frame that the caller has masked out has a right side of 0, and must not turn NaN.
         failure = jnp.where(_largest(push) == 0, 0, jnp.nan).astype(push.dtype)
         return jnp.where(is_sound[None], change, failure[None])
 
@@ -97,11 +95,11 @@ def _spoil(is_sound: Array, value: Array) -> Array:
 
 
 @_spoil.defjvp
-def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _spoil_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
     is_sound, value = primals
     is_sound = is_sound.reshape(is_sound.shape + (1,) * (value.ndim - is_sound.ndim))
 
-    def solve(_: Any, change: Array) -> Array:
+    def solve(_: object, change: Array) -> Array:
         return jnp.where(is_sound | (change == 0), change, np.nan)
 
     return _spoil(*primals), lax.custom_linear_solve(lambda x: x, tangents[1], solve, solve)

@@ -1,8 +1,11 @@
-"""`decode` under `vmap`, where it keeps stopping early, and under autodiff."""
+"""Tell JAX how to transform a driver that stops early.
+
+Left to itself, `vmap` would make every frame wait for the slowest, and reverse mode would fail with
+a message about while loops.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,37 +14,30 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from bethejax.cap import guard
-from bethejax.cap.guard import Decoded
-from bethejax.decoders.contract import Decoder
+from bethejax.aliases import Operands, PyTree
 from bethejax.errors import InputError
 from bethejax.machinery.batch import Batch
-from bethejax.machinery.hardware import Tiling
-from bethejax.pytree import moving_leaves, replace, with_leaves
+from bethejax.machinery.runs import Driver, Run
+from bethejax.pytree import is_traced, moving_leaves, replace, with_leaves
 
 
-@functools.cache
-def transformable(use_odds: bool | None, tiling: Tiling | None) -> Callable[..., Decoded]:
-    """`guard.run`, as a function of (decoder, batch, max_steps) that JAX may trace."""
-    mappable = jax.custom_batching.custom_vmap(functools.partial(guard.run, use_odds, tiling))
-    mappable.def_vmap(functools.partial(_run_mapped, mappable))
+def transformable(driver: Driver) -> Driver:
+    """The driver with our rules for `vmap`, and for the derivative of its result's `llr`."""
+    mappable = jax.custom_batching.custom_vmap(driver)
+    mappable.def_vmap(functools.partial(_mapped, mappable))
+    smooth = jax.custom_jvp(lambda run, batch: mappable(run, batch))
 
-    @jax.custom_jvp
-    def run(decoder: Decoder, batch: Batch, max_steps: Array) -> Decoded:
-        return mappable(decoder, batch, max_steps)
-
-    def run_jvp(primals: Any, tangents: Any) -> tuple[Decoded, Decoded]:
-        result = run(*primals)
+    def differentiate(primals: Operands, tangents: Operands) -> tuple[PyTree, PyTree]:
+        result, moving = smooth(*primals), moving_leaves(tangents)
         leaves, structure = jax.tree.flatten(primals)
-        moving = moving_leaves(tangents)
 
         def derivative(*values: Array) -> Array:
             point = jax.tree.unflatten(structure, values[: len(leaves)])
 
-            # Odds hold the cap still and overflow in their derivatives, so this takes fields.
+            # On odds the cap has no derivative and the others overflow, so we take plain fields.
             def llr(*moved: Array) -> Array:
-                inputs = with_leaves(point, dict(zip(moving, moved, strict=True)))
-                return guard.run(False, tiling, *inputs).llr
+                run, batch = with_leaves(point, dict(zip(moving, moved, strict=True)))
+                return driver(replace(run, use_odds=False), batch).llr
 
             return jax.jvp(llr, tuple(values[at] for at in moving), values[len(leaves) :])[1]
 
@@ -49,61 +45,32 @@ def transformable(use_odds: bool | None, tiling: Tiling | None) -> Callable[...,
         still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), result)
         return result, replace(still, llr=change)
 
-    run.defjvp(run_jvp, symbolic_zeros=True)
-    return jax.jit(run)
+    smooth.defjvp(differentiate, symbolic_zeros=True)
+    traced = jax.jit(smooth)
+    return lambda run, batch: (traced if is_traced((run, batch)) else driver)(run, batch)
 
 
-def _run_mapped(
-    run: Callable[..., Decoded], size: int, is_mapped: Any, *arguments: Any
-) -> tuple[Decoded, Decoded]:
-    everything = Decoded(True, True, True, True, True)  # type: ignore[arg-type]
-    if any(jax.tree.leaves((is_mapped[0], is_mapped[2]))):
-        # Different decoders take turns, so that none waits for another's slow frames.
-        def one(index: Array) -> Decoded:
-            own = jax.tree.map(
-                lambda x, mapped: x[index] if mapped else x, arguments, tuple(is_mapped)
-            )
-            return run(*own)
+def _mapped(
+    driver: Driver, size: int, is_mapped: Sequence[PyTree], run: Run, batch: Batch
+) -> tuple[PyTree, PyTree]:
+    """Mapped frames join the batch. Mapped decoders take turns, so that none waits for another."""
 
-        return lax.map(one, jnp.arange(size)), everything
-    decoder, batch, max_steps = arguments
-    return run(decoder, _as_batch_axis(batch, is_mapped[1], size), max_steps), everything
+    def one_decoder(index: Array) -> PyTree:
+        picked = jax.tree.map(lambda x, own: x[index] if own else x, [run, batch], list(is_mapped))
+        return driver(*picked)
 
-
-def _as_batch_axis(batch: Batch, is_mapped: Batch, size: int) -> Batch:
-    """Turn the axis that `vmap` put in front of some leaves into the first batch axis."""
-    inner = jax.eval_shape(
-        lambda: jax.tree.map(
-            lambda x, mapped: jnp.zeros(x.shape[mapped:], x.dtype), batch, is_mapped
-        )
-    )
-
-    def align(name: str) -> Any:
-        part, flags = getattr(batch, name), getattr(is_mapped, name)
-        if not any(jax.tree.leaves(flags)):
-            return part
-        missing = len(inner.shape) + 1 - jax.tree.leaves(getattr(inner, name))[0].ndim
-
-        def expand(leaf: Array, mapped: bool) -> Array:
-            leaf = leaf if mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
-            return jnp.expand_dims(leaf, range(1, 1 + missing))
-
-        return jax.tree.map(expand, part, flags)
-
-    batch = replace(batch, **{name: align(name) for name in inner.batch_shapes()})
-    if batch.data is None:
-        return batch
-    data = jax.tree.map(
-        lambda leaf, mapped: leaf if mapped else jnp.broadcast_to(leaf, (size, *leaf.shape)),
-        batch.data,
-        is_mapped.data,
-    )
-    llr = jnp.broadcast_to(batch.llr, (size, *inner.shape, batch.llr.shape[-1]))
-    return replace(batch, llr=llr, data=data)
+    if any(jax.tree.leaves(is_mapped[0])):
+        result = lax.map(one_decoder, jnp.arange(size))
+    else:
+        axes = jax.tree.map(lambda own: 0 if own else None, is_mapped[1])
+        is_shared = batch.has_one_code and not any(jax.tree.leaves(is_mapped[1].code))
+        filled = jax.vmap(lambda own: own.filled(with_code=not is_shared), (axes,))(batch)
+        result = driver(run, replace(filled, code=batch.code) if is_shared else filled)
+    return result, jax.tree.map(lambda _: True, result)
 
 
 # The derivative of the LLRs is one opaque operation. Reverse mode drops it if nothing needs it,
-# as when only `is_codeword` or `bits` are used, and otherwise meets our message and not JAX's.
+# as when only `is_codeword` or `bits` are used. Otherwise it raises our error and not JAX's.
 # Its first argument gives the result its type.
 
 
@@ -111,7 +78,7 @@ def _apply(_: Array, *values: Array, function: Callable[..., Array]) -> Array:
     return function(*values)
 
 
-def _refuse(cotangent: Any, *values: Any, function: Any) -> list[None]:
+def _refuse(cotangent: PyTree, *values: Array, function: Callable[..., Array]) -> list[None]:
     if isinstance(cotangent, ad.Zero):
         return [None] * len(values)
     raise InputError(
@@ -120,14 +87,16 @@ def _refuse(cotangent: Any, *values: Any, function: Any) -> list[None]:
     )
 
 
-def _batch(values: Any, axes: Any, *, function: Callable[..., Array]) -> tuple[Array, int]:
+def _batch(
+    values: Operands, axes: Sequence[int | None], *, function: Callable[..., Array]
+) -> tuple[Array, int]:
     size = next(x.shape[axis] for x, axis in zip(values, axes, strict=True) if axis is not None)
     like = batching.bdim_at_front(values[0], axes[0], size)
     mapped = jax.vmap(function, tuple(axes[1:]), axis_size=size)
     return _forward_only.bind(like, *values[1:], function=mapped), 0
 
 
-def _jvp(primals: Any, tangents: Any, *, function: Callable[..., Array]) -> Any:
+def _jvp(primals: Operands, tangents: Operands, *, function: Callable[..., Array]) -> Operands:
     tangents = tuple(map(ad.instantiate_zeros, tangents))
     return jax.jvp(functools.partial(_apply, function=function), tuple(primals), tangents)
 

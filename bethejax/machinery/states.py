@@ -1,21 +1,20 @@
-"""A decoder's state, kept in one form from its first step to its last, as a compiled loop needs."""
-
-from typing import Any
+"""Call a decoder's methods. A compiled loop needs its state to keep one form, and we ensure it."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import KeyPath
 
-from bethejax.decoders.contract import Decoder
+from bethejax.aliases import PyTree, State
+from bethejax.decoders import Decoder
 from bethejax.errors import InputError
-from bethejax.kernels.fields import Fields
-from bethejax.kernels.graph import Graph
+from bethejax.kernels import Fields, Graph
 from bethejax.kernels.odds import ODDS_LIMIT, Mean, Odds, as_field, as_odds, clip, for_bits
 from bethejax.pytree import is_real
 from bethejax.sharding import vary_like
 
 
-def begin(decoder: Decoder, graph: Graph) -> Any:
+def begin(decoder: Decoder, graph: Graph) -> State:
     """The state before the first step: the decoder's own, or that of a warm start."""
     state = decoder.init(graph)
     if graph.start is not None:
@@ -23,7 +22,7 @@ def begin(decoder: Decoder, graph: Graph) -> Any:
     return vary_like(state, graph.theta)
 
 
-def check_frames_last(decoder: Decoder, graph: Graph, state: Any) -> None:
+def check_frames_last(decoder: Decoder, graph: Graph, state: State) -> None:
     """Raise unless one frame's part of `state` can be swapped for another's."""
     for path, leaf in jax.tree.leaves_with_path(state):
         if jnp.shape(leaf)[-1:] != graph.theta.shape[-1:]:
@@ -33,17 +32,17 @@ def check_frames_last(decoder: Decoder, graph: Graph, state: Any) -> None:
             )
 
 
-def step(decoder: Decoder, graph: Graph, state: Any, index: Array) -> Any:
+def step(decoder: Decoder, graph: Graph, state: State, index: Array) -> State:
     new = _conform(decoder, "step", state, decoder.step(graph, state, index))
     return vary_like(new, graph.theta)
 
 
-def plain_fields(decoder: Decoder, graph: Graph, state: Any) -> Fields[Array]:
+def plain_fields(decoder: Decoder, graph: Graph, state: State) -> Fields[Array]:
     """A state's fields as plain arrays."""
     return Fields(*map(as_field, decoder.fields(graph, state)))
 
 
-def _conform(decoder: Decoder, method: str, old: Any, new: Any) -> Any:
+def _conform(decoder: Decoder, method: str, old: State, new: State) -> State:
     """`new` with the arithmetic and precision of `old`."""
     name = f"{type(decoder).__name__}.{method}"
     (before, structure), (after, other) = (
@@ -53,7 +52,7 @@ def _conform(decoder: Decoder, method: str, old: Any, new: Any) -> Any:
     if structure != other:  # type: ignore[operator]
         raise InputError(f"{name} must return a state like that of init, {structure}, not {other}")
 
-    def convert(path: Any, like: Any, value: Any) -> Any:
+    def convert(path: KeyPath, like: PyTree, value: PyTree) -> PyTree:
         where = f"{name}: state{jax.tree_util.keystr(path)}"
         if isinstance(like, Mean) and not isinstance(value, Mean):
             if method != "resume":

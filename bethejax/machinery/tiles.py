@@ -4,39 +4,32 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.spin_models import SpinModel
-from bethejax.codes.layout import Layout, node_degrees
-from bethejax.decoders.contract import Decoder
+from bethejax.aliases import SideInformation, Tree
+from bethejax.codes import Code, Layout, SpinModel, node_degrees
+from bethejax.decoders import Decoder
 from bethejax.errors import whole_number
-from bethejax.kernels.fields import Fields
-from bethejax.kernels.graph import Graph
-from bethejax.kernels.layers import Layers, tabulate
-from bethejax.kernels.odds import CERTAIN, prior_odds
-from bethejax.kernels.orders import inverse
-from bethejax.machinery.batch import Batch, finite_field, make_batch
+from bethejax.kernels import CERTAIN, Fields, Graph, Layers, inverse, prior_odds, tabulate
+from bethejax.machinery.batch import Batch, finite_field, flatten, make_batch
 from bethejax.pytree import replace, with_leaves
-from bethejax.sharding import vary_like
-
-Tree = TypeVar("Tree")
 
 
 class Form(NamedTuple):
-    """What a `Graph` carries beyond the plain fields."""
+    """What a `Graph` carries beyond the plain fields. Without `bit_odds`, only edges use odds."""
 
     odds: bool = False
     layers: bool = False
+    bit_odds: bool = True
 
 
-def form_for(decoder: Decoder, use_odds: bool = False) -> Form:
-    return Form(use_odds, bool(decoder.needs().layers))
+def form_for(decoder: Decoder, use_odds: bool | None = False) -> Form:
+    return Form(bool(use_odds), bool(decoder.needs().layers))
 
 
 def make_graph(
@@ -45,7 +38,7 @@ def make_graph(
     *,
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
-    data: Any = None,
+    data: SideInformation = None,
     max_steps: int = 2**31 - 1,
 ) -> Graph:
     """A `Graph` on plain fields, to call a decoder's methods by hand. The arguments are `decode`'s.
@@ -63,13 +56,14 @@ def make_graph(
 
 @jax.jit
 def _make_graph(batch: Batch, max_steps: Array) -> Graph:
-    return replace(frames_last(to_rows(batch.flat(), Form(layers=True))), max_steps=max_steps)
+    return replace(one_tile(batch.flat(), Form(layers=True)), max_steps=max_steps)
 
 
 def to_rows(batch: Batch, form: Form = Form()) -> Graph:  # noqa: B008
     """A flat batch as a `Graph` with frames first. A shared layout has a first axis of 1."""
     code, layout = batch.code, batch.code.layout
     theta = sort(finite_field(batch.llr), layout.bit_order)
+    degrees = node_degrees(layout.bit_groups)[None]
     parity = None if batch.check_llr is None else finite_field(batch.check_llr)
     if batch.syndrome is not None:
         strength = jnp.asarray(CERTAIN, theta.dtype) if parity is None else parity
@@ -91,9 +85,15 @@ def to_rows(batch: Batch, form: Form = Form()) -> Graph:  # noqa: B008
         layout=wiring[0],
         layers=wiring[1],
         uses_odds=form.odds,
-        theta_odds=prior_odds(theta, node_degrees(layout.bit_groups)[None]) if form.odds else None,
+        theta_odds=prior_odds(theta, degrees) if form.odds and form.bit_odds else None,
+        least_cap=batch.least_cap,
         start=None if batch.start is None else sort_fields(batch.start, code),
     )
+
+
+def one_tile(batch: Batch, form: Form = Form()) -> Graph:  # noqa: B008
+    """All frames of a flat batch as one tile."""
+    return frames_last(to_rows(batch, form))
 
 
 def frames_last(tree: Tree) -> Tree:
@@ -104,16 +104,11 @@ def frames_first(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
 
 
-def map_tiles(function: Callable[..., Tree], lanes: int, *rows: Any) -> Tree:
+def map_tiles(function: Callable[[Graph], Tree], lanes: int, rows: Graph) -> Tree:
     """Apply `function` to tiles of at most `lanes` frames. Leaves with one row are shared."""
-    leaves = jax.tree.leaves(rows)
-    num_frames = len(leaves[0])
-    if num_frames == 0:
-        one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[1:]), leaf.dtype), rows)
-        one = vary_like(one, rows)
-        return jax.tree.map(lambda leaf: leaf[:0], map_tiles(function, lanes, *one))
+    leaves, num_frames = jax.tree.leaves(rows), len(rows.theta)
     if num_frames <= lanes:
-        return frames_first(function(*frames_last(rows)))
+        return frames_first(function(frames_last(rows)))
     num_tiles = -(-num_frames // lanes)
 
     def cut(leaf: Array) -> Array:
@@ -121,13 +116,11 @@ def map_tiles(function: Callable[..., Tree], lanes: int, *rows: Any) -> Tree:
         return jnp.concatenate([leaf, padding]).reshape(num_tiles, lanes, *leaf.shape[1:])
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # reverse mode holds one tile at a time
-    def one_tile(own: dict[int, Array]) -> Tree:
-        return frames_first(function(*frames_last(with_leaves(rows, own))))
+    def run_tile(own: dict[int, Array]) -> Tree:
+        return frames_first(function(frames_last(with_leaves(rows, own))))
 
-    results = lax.map(one_tile, {at: cut(leaf) for at, leaf in enumerate(leaves) if len(leaf) > 1})
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(num_tiles * lanes, *leaf.shape[2:])[:num_frames], results
-    )
+    results = lax.map(run_tile, {at: cut(leaf) for at, leaf in enumerate(leaves) if len(leaf) > 1})
+    return jax.tree.map(lambda leaf: leaf[:num_frames], flatten(results, (num_tiles, lanes)))
 
 
 def sort(values: Array, order: Array | None) -> Array:
@@ -141,11 +134,8 @@ def sort(values: Array, order: Array | None) -> Array:
 
 def unsort(values: Array, order: Array | None) -> Array:
     """From our order back to the user's."""
-    if order is None or order.size == 0:
-        return values
-    if order.ndim > 1:
-        return jax.vmap(unsort)(values, order)
-    return sort(values, inverse(order))
+    inverses = jnp.vectorize(inverse, signature="(n)->(n)")
+    return values if order is None else sort(values, inverses(order))
 
 
 def sort_fields(fields: Fields[Array], code: Code) -> Fields[Array]:

@@ -4,36 +4,34 @@ Once messages have grown around a codeword, they hold it against almost any chan
 return that word after one step, although the new LLRs speak for another.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bethejax.cap import screening
-from bethejax.decoders.contract import Decoder
-from bethejax.kernels import moves
-from bethejax.machinery import batch as batches
+from bethejax.aliases import PyTree
+from bethejax.decoders import Decoder
 from bethejax.machinery import tiles
-from bethejax.machinery.batch import Batch
+from bethejax.machinery.batch import Batch, if_any, select
+from bethejax.machinery.compiling import compiled
+from bethejax.machinery.runs import Driver, Run, wrapper
 from bethejax.pytree import replace
 
 _DEVIATIONS = 3
 
 
-def with_cold_retry(run: Callable[[Batch], Any], decoder: Decoder, batch: Batch) -> Any:
-    """`run(batch)`. An implausible answer gives way to a likelier codeword from a cold start."""
-    warm = run(batch)
-    if batch.start is None or 0 in batch.shape:
+@wrapper
+def with_cold_retry(driver: Driver, run: Run, batch: Batch) -> PyTree:
+    """Let an implausible answer from a warm start give way to a likelier one from a cold start."""
+    warm = driver(run, batch)
+    if batch.start is None:
         return warm
     is_doubtful = _is_implausible(batch.llr, warm.bits)
 
-    def retry() -> Any:
-        cold = replace(batch, start=None, llr=jnp.broadcast_to(batch.llr, warm.llr.shape))
-        return _likelier(decoder, cold, warm, run(cold), is_doubtful)
+    def retry() -> PyTree:
+        cold = replace(batch.filled(), start=None)
+        return _likelier(run.decoder, cold, warm, driver(run, cold), is_doubtful)
 
-    return screening.if_any(is_doubtful, retry, warm)
+    return if_any(is_doubtful, retry, warm)
 
 
 @jax.jit
@@ -47,15 +45,8 @@ def _is_implausible(llr: Array, bits: Array) -> Array:
     return overruled > mean + _DEVIATIONS * jnp.sqrt(variance)
 
 
-@jax.jit
-def _likelier(decoder: Decoder, batch: Batch, warm: Any, cold: Any, is_doubtful: Array) -> Any:
-    shape, batch = batch.shape, batch.flat()
-    warm, cold = batches.flatten((warm, cold), shape, len(shape))
-    graph, energy = tiles.frames_last(tiles.to_rows(batch)), decoder.energy_in_use()
-    before, after = (
-        energy.cost(graph, tiles.sort(x.bits, batch.code.layout.bit_order).T == 1)
-        for x in (warm, cold)
-    )
-    is_taken = is_doubtful.ravel() & cold.is_codeword & (~warm.is_codeword | (after < before))
-    chosen = tiles.frames_first(moves.where(is_taken, *tiles.frames_last((cold, warm))))
-    return batches.unflatten(chosen, shape)
+@compiled
+def _likelier(decoder: Decoder, batch: Batch, warm: PyTree, cold: PyTree, doubts: Array) -> PyTree:
+    graph, energy = tiles.one_tile(batch), decoder.energy_in_use()
+    before, after = (energy.cost(graph, graph.sort_bits(x.bits.T == 1)) for x in (warm, cold))
+    return select(doubts & cold.is_codeword & (~warm.is_codeword | (after < before)), cold, warm)

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from bethejax.autodiff.check import GradientCheck, check_gradient
-from bethejax.bethe.energy import Energy
-from bethejax.codes.code import Code
-from bethejax.decoders.descent import scale_by_fisher
+from bethejax.bethe import Energy
+from bethejax.codes import Code
+from bethejax.decoders import scale_by_fisher
 from bethejax.drivers.energies import free_energy, lagrangian
-from bethejax.kernels.fields import Fields
+from bethejax.kernels import Fields
 
 
 class Verdict(NamedTuple):

@@ -3,14 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from bethejax.codes.constructions.gallager import GallagerEnsemble
-from bethejax.decoders.bowman_levin import BL
-from bethejax.decoders.bp import BP
-from bethejax.decoders.cccp import CCCP
-from bethejax.decoders.contract import Decoder
+from bethejax.codes import GallagerEnsemble
+from bethejax.decoders import BL, BP, CCCP, Decoder
 from bethejax.plots.curves import plot_error_rates, plot_steps
 from bethejax.plots.style import save_plot
-from bethejax.results.points import Results
+from bethejax.results import Results
 from bethejax.sweeps.sweep import sweep
 
 ENSEMBLE = GallagerEnsemble(486, 3, 6)

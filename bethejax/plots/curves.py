@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from bethejax.drivers.unroll import Trace
 from bethejax.errors import InputError
-from bethejax.plots.style import add_legend, axes_for, styles_for
-from bethejax.results.points import WIDENS, Point
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from bethejax.plots.style import Axes, Style, add_legend, axes_for, styles_for
+from bethejax.results import WIDENS, Point
 
 AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "noise": "noise level"}
 
@@ -38,7 +34,7 @@ def plot_error_rates(
             f"the points lie on different axes ({', '.join(sorted(axes))}): plot them apart"
         )
     ax = axes_for(ax)
-    legend: dict[str, Any] = {}
+    legend: dict[str, object] = {}
     for label, style in styles_for(curves).items():
         levels = [point.setting.level for point in curves[label]]
         legend[label] = draw_rates(ax, levels, curves[label], "block", confidence, style)
@@ -62,16 +58,23 @@ def plot_error_rates(
 
 
 def draw_rates(
-    ax: Axes, at: Any, points: Any, kind: str, confidence: float, style: dict[str, Any]
-) -> Any:
+    ax: Axes,
+    at: Sequence[float],
+    points: Sequence[Point],
+    kind: str,
+    confidence: float,
+    style: Style,
+) -> object:
     """Block or bit error rates with their intervals. Return the handle for a legend."""
-    at, rates = np.array(at), np.array([getattr(x, f"{kind}_error_rate") for x in points])
+    places, rates = np.array(at), np.array([getattr(x, f"{kind}_error_rate") for x in points])
     low, high = np.transpose([getattr(x, f"{kind}_error_interval")(confidence) for x in points])
     seen = rates > 0
     bars = np.maximum([(rates - low)[seen], (high - rates)[seen]], 0)
-    handle = ax.errorbar(at[seen], rates[seen], bars, capsize=2, elinewidth=0.8, **style)
+    handle = ax.errorbar(places[seen], rates[seen], bars, capsize=2, elinewidth=0.8, **style)
     if kind == "block":
-        ax.plot(at[~seen], high[~seen], ls="", marker=r"$\downarrow$", ms=9, color=style["color"])
+        ax.plot(
+            places[~seen], high[~seen], ls="", marker=r"$\downarrow$", ms=9, color=style["color"]
+        )
     return handle
 
 
@@ -91,7 +94,7 @@ def plot_steps(points: Iterable[Point], ax: Axes | None = None) -> Axes:
             [min(float(f"{x:.2g}"), limit) // 1 for x in np.geomspace(1, 1.1 * limit, 80)]
         )
         missing, wrong = (np.where(rate > 0, rate, np.nan) for rate in point.rates_after(steps))
-        style: dict[str, Any] = styles[name] | {"markevery": (0.03 * index, 0.12)}
+        style: Style = styles[name] | {"markevery": (0.03 * index, 0.12)}
         (legend[name],) = ax.plot(steps, missing, **style)
         if point.undetected_errors:
             ax.plot(steps, wrong, **style, mfc="white", lw=0.9)
@@ -108,7 +111,7 @@ def plot_free_energy(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axe
     for index, (label, trace) in enumerate(traces.items()):
         values = np.asarray(trace.free_energy)
         steps = np.arange(1, values.shape[-1] + 1)
-        style: dict[str, Any] = styles[label] | {"markevery": (0.03 * index, 0.12)}
+        style: Style = styles[label] | {"markevery": (0.03 * index, 0.12)}
         legend[label] = ax.plot(steps, values.reshape(-1, len(steps)).T, **style)[0]
     ax.set(xlabel="outer steps", ylabel="free energy F (nats)")
     return add_legend(ax, legend)

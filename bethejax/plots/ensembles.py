@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bethejax.channels.binary import awgn, bec
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.degrees import Degrees
-from bethejax.codes.constructions.protographs import Protograph
+from bethejax.channels import Channel, awgn, bec
+from bethejax.codes import Code, Degrees, Protograph
 from bethejax.errors import InputError
 from bethejax.plots.curves import AXIS_LABELS
-from bethejax.plots.style import add_legend, axes_for, curve_style
+from bethejax.plots.style import Axes, add_legend, axes_for, curve_style
 from bethejax.thresholds import nodes
 from bethejax.thresholds.densities import algebra_for, dot
 from bethejax.thresholds.evolution import density_evolution
 from bethejax.thresholds.report import Thresholds, threshold_report
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def plot_exit_chart(
@@ -29,7 +22,7 @@ def plot_exit_chart(
     noise: float,
     ax: Axes | None = None,
     *,
-    channel: Any = awgn,
+    channel: Channel = awgn,
     steps: int = 200,
 ) -> Axes:
     """What bits and checks make of Gaussian messages, or of erasures, and the path that BP takes.
@@ -64,7 +57,7 @@ def plot_exit_chart(
 
 
 def plot_entropy(
-    ensemble: Degrees | Protograph | Code, ax: Axes | None = None, *, channel: Any = awgn
+    ensemble: Degrees | Protograph | Code, ax: Axes | None = None, *, channel: Channel = awgn
 ) -> Axes:
     """The Bethe entropy where BP ends. It jumps at BP's threshold, and crosses 0 at MAP's."""
     report = threshold_report(ensemble, channel)

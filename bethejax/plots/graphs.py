@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from bethejax.codes.code import Code
-from bethejax.plots.style import axes_for
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from bethejax.codes import Code
+from bethejax.plots.style import Axes, axes_for
 
 
 def plot_matrix(code: Code, ax: Axes | None = None) -> Axes:

@@ -5,15 +5,11 @@ from __future__ import annotations
 import collections
 import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from bethejax.errors import InputError
 from bethejax.plots.curves import draw_rates
-from bethejax.plots.style import add_legend, axes_for, styles_for
-from bethejax.results.points import Point
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from bethejax.plots.style import Axes, add_legend, axes_for, styles_for
+from bethejax.results import Point
 
 _NUMBER = r"(-?\d[\d.]*(?:e[+-]?\d+)?)(?=[,)])"
 

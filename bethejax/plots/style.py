@@ -10,7 +10,12 @@ from typing import TYPE_CHECKING, Any
 from bethejax.files import disk
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = "matplotlib.axes.Axes"  # Importing bethejax must not load Matplotlib.
+
+Style = dict[str, Any]  # the keyword arguments of a curve
+Legend = Mapping[str, Any]  # for each label, whatever Matplotlib returned when it was drawn
 
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _OURS = {"bp": 0, "cccp": 1, "bl": 2}
@@ -18,12 +23,12 @@ _MARKERS = "os^Dv<>PX"
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 
 
-def curve_style(index: int) -> dict[str, Any]:
+def curve_style(index: int) -> Style:
     cycles = {"color": _COLOURS, "marker": _MARKERS, "ls": _DASHES}
     return {name: values[index % len(values)] for name, values in cycles.items()} | {"ms": 5}
 
 
-def styles_for(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+def styles_for(labels: Iterable[str]) -> dict[str, Style]:
     """BP, CCCP and BL look the same in every plot. Other labels take the other styles first."""
     labels, styles = list(labels), {}
     waiting = [*range(len(_OURS), len(_COLOURS)), *range(len(_OURS))]
@@ -43,7 +48,7 @@ def axes_for(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def add_legend(ax: Axes, legend: Mapping[str, Any]) -> Axes:
+def add_legend(ax: Axes, legend: Legend) -> Axes:
     """In a corner that no curve crosses, or else beside the axes."""
     ax.grid(alpha=0.3)
     # Labels are set afterwards, as plain text: "$x$" is no formula, and "_x" is not hidden.
@@ -66,7 +71,7 @@ def add_legend(ax: Axes, legend: Mapping[str, Any]) -> Axes:
     return ax
 
 
-def save_plot(path: Path, draw: Callable[[Any], Any], panels: int = 1) -> None:
+def save_plot(path: Path, draw: Callable[..., object], panels: int = 1) -> None:
     """Draw on new axes and write them to a file, without needing a display."""
     from matplotlib.figure import Figure
 

@@ -6,11 +6,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from bethejax.decoders.contract import Decoder
-from bethejax.decoders.presets import preset
-from bethejax.decoders.relay import Relay
-from bethejax.errors import InputError, whole_number
-from bethejax.quantum.extra import need
+from bethejax.decoders import Decoder, Relay, preset
+from bethejax.errors import InputError, need, whole_number
 
 
 def sinter_decoder(
@@ -22,7 +19,7 @@ def sinter_decoder(
     """
     if not isinstance(decoder, Decoder):
         raise InputError(f"decoder must be a decoder such as preset('quantum'), not {decoder!r}")
-    need("sinter")
+    need("sinter", "quantum")
     from bethejax.quantum.plugin import SinterDecoder
 
     steps = None if max_steps is None else whole_number("max_steps", max_steps)

@@ -1,20 +1,18 @@
 """The logical operators of a CSS code."""
 
-from typing import Any
-
 import numpy as np
+import scipy.sparse
 
-from bethejax.codes.code import Code
-from bethejax.codes.encoder import Encoder
+from bethejax.codes import Code, Encoder
 
 
-def logical_operators(hx: Any, hz: Any) -> Any:
+def logical_operators(hx: scipy.sparse.csr_array, hz: scipy.sparse.csr_array) -> np.ndarray:
     """A basis of the words that commute with `hx` and are no product of rows of `hz`."""
     encoder = Encoder.from_code(Code.from_matrix(hx))
     words = np.asarray(encoder.encode(np.eye(encoder.dimension, dtype=np.int8)), np.uint8)
     pivots: dict[int, int] = {}
 
-    def is_new(row: Any) -> bool:
+    def is_new(row: np.ndarray) -> bool:
         value = int.from_bytes(np.packbits(row).tobytes())
         while value.bit_length() in pivots:
             value ^= pivots[value.bit_length()]

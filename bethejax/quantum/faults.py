@@ -3,13 +3,16 @@
 import itertools
 import os
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
-from bethejax.codes.code import check_size
-from bethejax.errors import FormatError, InputError
+from bethejax.codes import check_size
+from bethejax.errors import FormatError, InputError, need
 from bethejax.files import disk
-from bethejax.quantum.extra import need
 
+# A circuit, a model or an instruction. Stim is optional, so its classes cannot be named here.
+StimObject: TypeAlias = Any
+Source: TypeAlias = StimObject | disk.PathLike
 # Detectors by their numbers, and observable k as -1 - k.
 Symptom = frozenset[int]
 
@@ -36,9 +39,9 @@ class Fault(NamedTuple):
     symptom: Symptom
 
 
-def read(source: Any) -> Any:
+def read(source: Source) -> StimObject:
     """Stim's circuit or detector error model, given as one or as the path of a file."""
-    stim = need("stim")
+    stim = need("stim", "quantum")
     if isinstance(source, str | os.PathLike):
         return _parsed(stim, source)
     if not isinstance(source, stim.Circuit | stim.DetectorErrorModel):
@@ -47,9 +50,9 @@ def read(source: Any) -> Any:
     return source
 
 
-def error_model(source: Any) -> Any:
+def error_model(source: StimObject) -> StimObject:
     """The detector error model of a circuit. A model stays as it is."""
-    if not isinstance(source, need("stim").Circuit):
+    if not isinstance(source, need("stim", "quantum").Circuit):
         return source
     try:
         return source.detector_error_model(approximate_disjoint_errors=True)
@@ -59,7 +62,7 @@ def error_model(source: Any) -> Any:
         raise InputError(f"Stim finds no error model for this circuit: {cause}") from None
 
 
-def _parsed(stim: Any, path: Any) -> Any:
+def _parsed(stim: ModuleType, path: disk.PathLike) -> StimObject:
     lines = disk.text_lines(path, disk.read_bytes(path), "Stim's circuits and models are text")
     text = "\n".join(line.replace("\xa0", " ").rstrip() for line in lines)
     is_model = disk.extension(path) == "dem" or any(
@@ -72,7 +75,7 @@ def _parsed(stim: Any, path: Any) -> Any:
         raise FormatError(path, f"not a Stim {what}: {error}") from None
 
 
-def faults_of(model: Any) -> Iterator[Fault]:
+def faults_of(model: StimObject) -> Iterator[Fault]:
     """The faults of a detector error model, with loops unrolled and detectors shifted."""
     check_size(max(model.num_detectors, 1), max(model.num_errors, 1))
     for instruction in model.flattened():
@@ -85,12 +88,12 @@ def faults_of(model: Any) -> Iterator[Fault]:
         yield Fault(probability, frozenset(symptom))
 
 
-def elementary_symptoms(source: Any) -> list[Symptom]:
+def elementary_symptoms(source: StimObject) -> list[Symptom]:
     """What a circuit's single X errors, Z errors and wrong readouts set off.
 
     An error model cannot say. Nor can a circuit with a gate that turns X or Z into Y.
     """
-    stim = need("stim")
+    stim = need("stim", "quantum")
     if not isinstance(source, stim.Circuit):
         return []
     gates = map(stim.gate_data, {step.name for step in source.flattened()})
@@ -99,7 +102,7 @@ def elementary_symptoms(source: Any) -> list[Symptom]:
     return [fault.symptom for fault in faults_of(error_model(_with_single_errors(source)))]
 
 
-def _with_single_errors(circuit: Any) -> Any:
+def _with_single_errors(circuit: StimObject) -> StimObject:
     """The circuit with independent X and Z errors wherever its noise can make either."""
     plain = type(circuit)()
     for step in circuit.flattened():
@@ -111,7 +114,7 @@ def _with_single_errors(circuit: Any) -> Any:
     return plain
 
 
-def _single_errors(noise: Any) -> dict[str, list[int]]:
+def _single_errors(noise: StimObject) -> dict[str, list[int]]:
     """The qubits on which an instruction of Pauli noise can make an X error, and a Z error."""
     chances, targets = noise.gate_args_copy(), noise.targets_copy()
     products = _PAULI_NOISE[noise.name] or ["".join(x.pauli_type for x in targets)]

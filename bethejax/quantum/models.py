@@ -10,13 +10,13 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
+from bethejax.aliases import EitherArray, Indices
 from bethejax.arguments import binary_rows
-from bethejax.codes.code import Code, binary_matrix, from_edges
-from bethejax.decoders.contract import Decoder
-from bethejax.decoders.osd import OSD
+from bethejax.codes import Code, binary_matrix, from_edges
+from bethejax.decoders import OSD, Decoder
 from bethejax.drivers.decode import decode
 from bethejax.errors import InputError, whole_number
-from bethejax.machinery.hardware import Tiling
+from bethejax.machinery import Tiling
 from bethejax.pytree import Frozen, static
 from bethejax.quantum import bases, css, faults
 
@@ -42,13 +42,13 @@ class ErrorModel(Frozen):
     """
 
     code: Code
-    llr: Any
-    observables: Any
-    detectors: Any
+    llr: np.ndarray
+    observables: np.ndarray
+    detectors: Indices
     num_detectors: int = static()
 
     @classmethod
-    def from_stim(cls, source: Any, *, detectors: str | ArrayLike = "all") -> Self:
+    def from_stim(cls, source: faults.Source, *, detectors: str | ArrayLike = "all") -> Self:
         """Read a Stim circuit or detector error model, given as an object or a path.
 
         Faults that flip the same things are merged, and detectors that none flips are left out.
@@ -115,7 +115,7 @@ class ErrorModel(Frozen):
             Code.from_matrix(hz), llr, logicals.astype(np.int8), np.arange(hz.shape[0]), hz.shape[0]
         )
 
-    def syndromes(self, shots: ArrayLike) -> Any:
+    def syndromes(self, shots: ArrayLike) -> EitherArray:
         """The `syndrome=` for `code`, from detection events of shape (..., num_detectors)."""
         return binary_rows("shots", shots, self.num_detectors, "detectors")[..., self.detectors]
 
@@ -156,7 +156,7 @@ class ErrorModel(Frozen):
         return flips.reshape(*syndromes.shape[:-1], len(self.observables))
 
 
-def _priors(chances: Any) -> np.ndarray:
+def _priors(chances: ArrayLike) -> np.ndarray:
     return -logit(chances).astype(np.float32)
 
 

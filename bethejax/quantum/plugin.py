@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import sinter
+import stim
+from jax.typing import ArrayLike
 
-from bethejax.decoders.contract import Decoder
-from bethejax.machinery.hardware import Tiling
+from bethejax.decoders import Decoder
+from bethejax.machinery import Tiling
 from bethejax.quantum.models import ErrorModel
 
 # sinter's batches grow up to this size. Each is filled up to it, so that one program serves all.
@@ -18,9 +20,9 @@ _BATCH_SIZE = 1024
 class SinterDecoder(sinter.Decoder):
     decoder: Decoder
     max_steps: int | None
-    detectors: Any
+    detectors: str | ArrayLike
 
-    def compile_decoder_for_dem(self, *, dem: Any) -> "CompiledDecoder":
+    def compile_decoder_for_dem(self, *, dem: "stim.DetectorErrorModel") -> "CompiledDecoder":
         errors = (x for x in dem.flattened() if x.type == "error" and x.args_copy()[0])
         if not any(y.is_relative_detector_id() for x in errors for y in x.targets_copy()):
             return CompiledDecoder(self, None, dem.num_observables)

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bethejax.errors import FormatError
+from bethejax.errors import FormatError, need
 from bethejax.files import disk
-from bethejax.quantum.extra import need
 
 _BINARY = "b8", "r8", "ptb64"
 _BINARY_HINT = "Stim's binary formats need a name that ends in .b8, .r8 or .ptb64"
@@ -74,7 +73,7 @@ class ShotFile:
             data = "".join(f"{x}\n" for x in lines if x or self.kind == "hits").encode()
         with tempfile.TemporaryDirectory() as folder:
             (plain := Path(folder, "shots")).write_bytes(data)
-            return need("stim").read_shot_data_file(
+            return need("stim", "quantum").read_shot_data_file(
                 path=plain,
                 format=self.kind,
                 num_detectors=self.sizes[0],

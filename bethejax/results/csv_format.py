@@ -4,7 +4,7 @@ import csv
 import io
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,7 +81,7 @@ def _cells(row: Row) -> dict[str, Any]:
     return cells | texts | {"seconds": f"{tally.seconds:.4f}"}
 
 
-def _listing(entries: Any) -> str:
+def _listing(entries: Iterable[Iterable[int]]) -> str:
     return "[" + " ".join("/".join(map(str, entry)) for entry in entries) + "]"
 
 

@@ -1,13 +1,12 @@
 """The keys of the results file."""
 
 import hashlib
-from typing import Any
 
 from bethejax.results.points import Setting
 
 
-def digest(*parts: Any) -> str:
-    """It starts with a letter, so that no spreadsheet takes it for a number."""
+def digest(*parts: object) -> str:
+    """A hash of the parts. It starts with a letter, so no spreadsheet takes it for a number."""
     return "h" + hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 

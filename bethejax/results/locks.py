@@ -10,7 +10,7 @@ import filelock
 
 @contextlib.contextmanager
 def locked(path: str) -> Iterator[None]:
-    """The holder removes the file. So whoever gets the lock checks that it is still that file's."""
+    """The holder removes the lock file, so the next one checks that its file is still there."""
     if sys.platform == "win32":  # where an open file cannot be removed
         with filelock.FileLock(path):
             yield

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import bdtr
 
 from bethejax.errors import InputError
@@ -93,7 +94,7 @@ class Point:
             _failures(self.tallies)[:, 1], self.frames, self.bits_per_frame, confidence
         )
 
-    def rates_after(self, steps: Any) -> tuple[np.ndarray, np.ndarray]:
+    def rates_after(self, steps: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The shares of frames not yet decoded correctly, and decoded wrongly, after so many steps.
 
         Exact at step numbers with at most two significant digits, and at the limit.

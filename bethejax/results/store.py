@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 from bethejax.errors import FormatError, InputError
 from bethejax.files import disk
@@ -24,7 +23,7 @@ class Store:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self._tallies: dict[str, list[Tally]] = defaultdict(list)
-        self._seen: Any = ()
+        self._seen: object = ()
         if self.path.exists():
             _read(self.path)  # a stranger's file is refused before anything is made beside it
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -48,7 +47,7 @@ class Store:
                 self._append(csv_format.encode(new))
             self._seen = self._stamp()
 
-    def _stamp(self) -> Any:
+    def _stamp(self) -> tuple[int, int, int] | None:
         if not self.path.exists():
             return None
         status = self.path.stat()
@@ -92,8 +91,10 @@ def load_results(*paths: PathLike) -> Results:
     """The counts in one or more results files. Each frame counts once, and seeds are pooled."""
     if not paths:
         raise InputError("load_results needs at least one file")
-    settings: dict[Any, Setting] = {}
-    tallies: dict[Any, dict[int, list[Tally]]] = defaultdict(lambda: defaultdict(list))
+    settings: dict[tuple[str, str, float], Setting] = {}
+    tallies: dict[tuple[str, str, float], dict[int, list[Tally]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
     for path in paths:
         for setting, seed, tally in _read(path).rows:
             point = setting.curve, setting.axis, setting.level

@@ -51,7 +51,7 @@ class Tally:
         return self.stop - self.start
 
     def cut(self, start: int, stop: int) -> Self:
-        """The part within a range. Its histogram of steps stays whole, as a sample."""
+        """The part within a range. It keeps the whole histogram of steps, which cannot be cut."""
         start, stop = max(start, self.start), min(stop, self.stop)
         failures = self.failures[slice(*np.searchsorted(self.failures[:, 0], [start, stop]))]
         seconds = self.seconds * (stop - start) / self.frames

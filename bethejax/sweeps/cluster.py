@@ -30,7 +30,7 @@ def run_on_cluster(
 
     ours, is_x64 = software(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    # This travels by value and takes bytes, so it runs even where bethejax is missing.
+    # This function is pickled whole and takes bytes, so it runs even where bethejax is missing.
     def task(engine: bytes, pieces: bytes) -> bytes | str:
         try:
             from bethejax.sweeps import cluster
@@ -40,7 +40,7 @@ def run_on_cluster(
             return f"a worker has {theirs}, which may count differently: install {ours} on it"
         return cluster.run_task(engine, pieces, is_x64)
 
-    # As the results of tasks, not as scattered data, the engines outlive any worker.
+    # The engines are the results of tasks, so Dask makes them again if their worker dies.
     shipped = [
         client.submit(bytes, cloudpickle.dumps((engine, _contents(engine))), pure=False)
         for engine in engines
@@ -77,7 +77,7 @@ def run_on_cluster(
                 job = results[-1].piece.job
                 pieces = sum(done.piece.frames for done in results) / schedule.chunk
                 fitting = pieces * _TASK_SECONDS / (sum(done.seconds for done in results) + 1e-3)
-                # Tasks grow with the work behind them, which bounds the work past an error limit.
+                # A task stays small beside the work done, so little is wasted past an error limit.
                 behind = schedule.jobs[job].new_frames / schedule.chunk / slots
                 sizes[job] = int(max(min(fitting, 1 + behind), 1))
             tick()

@@ -3,30 +3,30 @@
 import functools
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bethejax.cap import screening
 from bethejax.cap.in_sweeps import Watch
-from bethejax.channels.binary import awgn
-from bethejax.decoders.contract import Decoder
+from bethejax.channels import awgn
+from bethejax.decoders import Decoder
+from bethejax.drivers.decode import Decoding, decode_here
 from bethejax.errors import InputError
 from bethejax.linear_algebra import unbatched
-from bethejax.machinery import tiles
-from bethejax.machinery.batch import Batch, cast
-from bethejax.machinery.compiling import widened
-from bethejax.machinery.hardware import Plan
-from bethejax.machinery.lanes import Outcome, Pool, Progress, Queue, advance, empty_pool
-from bethejax.sweeps.scores import score
+from bethejax.machinery import Batch, Plan, Tiling, cast, tiles, wanted_first, widened
+from bethejax.machinery.lanes import Limits, Outcome, Pool, Progress, Queue, advance, empty_pool
+from bethejax.pytree import replace
+from bethejax.sweeps.scores import score, score_decoded
 from bethejax.sweeps.source import Source
 from bethejax.sweeps.tracing import Program
 
 # A call to the device cannot be interrupted, so each aims to last about this long.
 _SECONDS_PER_CALL = 0.25
+# Doubtful frames go to `decode` in batches of this many tiles, filled up with easy frames.
+_TILES_AT_ONCE, _EASY_LLR = 4, 5.0
 
 
 class Engine(NamedTuple):
@@ -38,7 +38,7 @@ class Engine(NamedTuple):
     plan: Plan
     max_steps: int
     seed: int
-    program: Program | None = None  # of a user's decoder, as it was hashed
+    program: Program | None = None  # A user's decoder has one: what was hashed.
 
 
 class Piece(NamedTuple):
@@ -48,7 +48,10 @@ class Piece(NamedTuple):
     noise: float
     start: int
     frames: int
-    is_watched: bool = False  # its frames may need the second pass of `decode`
+    is_watched: bool = False  # The guard on the cap must look at its frames.
+
+
+Supply = Callable[[], Piece | None]
 
 
 class Done(NamedTuple):
@@ -99,7 +102,26 @@ def run_queue(
         tickets, sent = outcome.cargo
         return jnp.concatenate([tickets, score(decoder, source, outcome, sent)], 1)
 
-    return advance(decoder, pool, queue, taken, report, plan, max_steps, drain > 0, max_rounds)
+    own = Limits(taken, max_steps, drain > 0, max_rounds)
+    return advance(decoder, plan, pool, queue, own, report)
+
+
+@jax.jit
+def _padded(
+    batch: Batch, sent: Array | None, rows: Array, count: int
+) -> tuple[Batch, Array | None]:
+    """These rows of the frames and of the words sent. Past `count`, the frames are easy ones."""
+    batch = batch.take(rows)
+    llr = jnp.where((jnp.arange(len(rows)) < count)[:, None], batch.llr, _EASY_LLR)
+    return replace(batch, llr=llr), None if sent is None else sent[rows]
+
+
+def redraw(engine: Engine, noise: float, frames: np.ndarray) -> Batch:
+    """A sample of the frames with these numbers, in a batch of a fixed size."""
+    high, low = np.divmod(frames, 2**32)
+    numbers = np.array([engine.seed, high[0], 0], np.uint32)
+    rows = np.resize(low[high == high[0]], 128).astype(np.uint32)
+    return draw(engine.source, np.float32(noise), numbers, rows)[0]
 
 
 def _numbers(seed: int, piece: Piece, serial: int) -> np.ndarray:
@@ -109,9 +131,12 @@ def _numbers(seed: int, piece: Piece, serial: int) -> np.ndarray:
 class _OpenPiece:
     """A piece at work. Its frames go back as soon as all before them have finished."""
 
-    def __init__(self, piece: Piece, chunk: int, watch: Watch | None) -> None:
-        self.piece, self.watch, self.handed = piece, watch, 0
-        self.scores = np.zeros((chunk + 1, 3), np.int32)  # the last row never finishes
+    watch: Watch | None = None
+    sent: Array | None = None
+
+    def __init__(self, piece: Piece, chunk: int) -> None:
+        self.piece, self.handed = piece, 0
+        self.scores = np.zeros((chunk + 1, 3), np.int32)  # The spare last row never finishes.
 
     def hand_over(self) -> tuple[int, np.ndarray]:
         first = self.handed
@@ -123,7 +148,7 @@ class Stream:
     """Iterate over it to get finished runs of frames, and None whenever it is safe to stop."""
 
     def __init__(
-        self, engine: Engine, next_piece: Callable[[], Piece | None], device: Any = None
+        self, engine: Engine, next_piece: Supply, device: jax.Device | None = None
     ) -> None:
         self.engine, self.next_piece = engine, next_piece
         self.device = device or jax.local_devices()[0]
@@ -135,18 +160,31 @@ class Stream:
         """Draw a piece. Return its queue, the frames in that, and its empty scores."""
         _, _, form, plan, _, seed, _ = self.engine
         inputs = source, np.float32(piece.noise), _numbers(seed, piece, serial)
-        watch, size = None, piece.frames
+        work, size = _OpenPiece(piece, plan.chunk), piece.frames
         if piece.is_watched:
             batch, sent = draw(*inputs, np.arange(plan.chunk, dtype=np.uint32))
             queue, is_valid = _line_up(form, batch, sent, inputs[2])
-            watch = Watch(decoder, form.odds, batch, sent, piece.frames)
-            order, size = screening.wanted_first(watch.is_open & ~watch.is_skipped)
+            work.watch, work.sent = Watch(decoder, form.odds, batch, piece.frames), sent
+            order, size = wanted_first(work.watch.is_open & ~work.watch.is_skipped)
             queue = jax.device_put(queue._replace(order=order, size=size), self.device)
         else:
             queue, is_valid = draw_queue(form, plan.chunk, *inputs)
         if not is_valid:
             raise InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
-        return queue, size, _OpenPiece(piece, plan.chunk, watch)
+        return queue, size, work
+
+    def _revise(self, source: Source, decoder: Decoder, work: _OpenPiece, watch: Watch) -> int:
+        """Score the doubtful frames by what `decode` makes of them. Return the steps added."""
+        _, _, form, plan, max_steps, _, _ = self.engine
+        tiling = Tiling(plan.lanes, plan.swap, burst=plan.burst)
+        run = Decoding(decoder, tiling, form.odds, max_steps)
+        rows, size = watch.doubtful(work.scores[:-1, 2], max_steps), _TILES_AT_ONCE * plan.lanes
+        before = work.scores[rows, 2].sum()
+        for own in (rows[first : first + size] for first in range(0, len(rows), size)):
+            batch, sent = _padded(watch.batch, work.sent, np.resize(own, size), len(own))
+            scores = score_decoded(decoder, source, batch, sent, decode_here(run, batch))
+            work.scores[own] = np.asarray(scores)[: len(own)]
+        return int(work.scores[rows, 2].sum() - before)
 
     def __iter__(self) -> Iterator[Done | None]:
         plan, max_steps = self.engine.plan, self.engine.max_steps
@@ -176,7 +214,7 @@ class Stream:
             taken, reports, finished, rounds = jax.device_get(progress[1:])
             reports, now = reports[:finished], time.perf_counter()
             self.lane_steps += int(rounds) * plan.lanes
-            if not is_first:  # which may have compiled
+            if not is_first:  # The first call may have spent its time compiling.
                 fitting = int(rounds) * _SECONDS_PER_CALL / (now - called + 1e-4)
                 max_rounds = int(np.clip(fitting, 1, 4 * max_rounds))
                 seconds += now - began
@@ -188,7 +226,7 @@ class Stream:
             for number, work in list(open_pieces.items()):
                 if work.watch is not None:
                     began = time.perf_counter()
-                    steps_done += work.watch.revise(work.scores, source, plan, max_steps)
+                    steps_done += self._revise(source, decoder, work, work.watch)
                     seconds += 0 if is_first else time.perf_counter() - began
                 first, scores = work.hand_over()
                 if work.handed == work.piece.frames:

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bethejax.bethe.energy import Energy
-from bethejax.codes.code import Code
-from bethejax.decoders.bowman_levin import BL
-from bethejax.decoders.contract import Decoder
-from bethejax.kernels.moves import staged_for
-from bethejax.machinery import states, tiles
-from bethejax.machinery.batch import Batch, cast, odds_suffice
+from bethejax.aliases import PyTree, Shape
+from bethejax.bethe import Energy
+from bethejax.codes import Code
+from bethejax.decoders import BL, Decoder
+from bethejax.kernels import staged_for
+from bethejax.machinery import Batch, cast, odds_suffice, states, tiles
 from bethejax.pytree import Frozen, field_names, replace
-from bethejax.results.keys import digest
+from bethejax.results import digest
 from bethejax.sweeps import shortcuts, tracing
 from bethejax.sweeps.source import Source, channel_name
 from bethejax.sweeps.tracing import Program
@@ -34,7 +33,7 @@ def source_hash(source: Source, name: str | None) -> str:
             arrays += [source.code.sent_positions(), *source.code.layout.rows_of_layers()]
         code = matrix.shape, [_array(array, "<i8") for array in arrays]
     function, program = source.channel.function, source.channel.program
-    channel: Any = channel_name(function)
+    channel: object = channel_name(function)
     if program is not None:
         channel = program.name(name), float(getattr(function, "bits_per_symbol", None) or 1)
     return digest(code, channel, source.sends_zeros, source.counted is not None)
@@ -71,10 +70,10 @@ def trace_decoder(decoder: Decoder, source: Source, lanes: int) -> Program | Non
     """All that a sweep will ask of a user's decoder, on a tile like its own; None for ours."""
     if shortcuts.is_our_decoder(decoder):
         return None
-    form = tiles.form_for(decoder, bool(odds_suffice(decoder, source.code, np.float32)))
+    form = tiles.form_for(decoder, odds_suffice(decoder, source.code, np.float32))
 
-    def one_step(decoder: Decoder, batch: Batch, index: Array, max_steps: Array) -> Any:
-        graph = replace(tiles.frames_last(tiles.to_rows(batch, form)), max_steps=max_steps)
+    def one_step(decoder: Decoder, batch: Batch, index: Array, max_steps: Array) -> PyTree:
+        graph = replace(tiles.one_tile(batch, form), max_steps=max_steps)
         state = states.step(decoder, graph, states.begin(decoder, graph), index)
         decision, energy = decoder.decide(graph, state), decoder.energy_in_use()
         cost = None if energy.potential is None else energy.cost(graph, decision.bits)
@@ -87,5 +86,5 @@ def trace_decoder(decoder: Decoder, source: Source, lanes: int) -> Program | Non
         return tracing.trace(what, one_step, cast(decoder, jnp.float32), batch, *numbers)
 
 
-def _array(values: Any, dtype: str) -> Any:
+def _array(values: PyTree, dtype: str) -> tuple[Shape, str]:
     return np.shape(values), hashlib.sha256(np.asarray(values, dtype).tobytes()).hexdigest()

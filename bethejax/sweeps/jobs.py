@@ -11,9 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bethejax.results.csv_format import Row
-from bethejax.results.points import Point, Setting, make_point
-from bethejax.results.tally import Tally
+from bethejax.results import Point, Row, Setting, Tally, make_point
 from bethejax.sweeps.engine import Done, Piece
 
 # Points take turns of this length, so that one without an end holds up no other.
@@ -34,10 +32,10 @@ class Job:
     noise: float
     setting: Setting
     budget: Budget
-    stored: dict[int, Tally]  # from the file, by first frame, until counted
+    stored: dict[int, Tally]  # the file's counts that are not yet added, by first frame
     is_watched: bool = False
     issued: int = 0  # frames below this are counted, stored or at work
-    errors_seen: int = 0  # among those, counted or not
+    errors_seen: int = 0  # the errors among those frames, also if not yet counted
     frames: int = 0
     errors: int = 0
     new_frames: int = 0
@@ -51,7 +49,7 @@ class Job:
         if not self.wants_more():
             return None
         start = self.issued
-        # Pieces end on a grid, which no carry into the high word of a frame's number crosses.
+        # Pieces end at multiples of their size, and of 2**32, where a frame's number carries.
         ends = [(start // size + 1) * size, (start // 2**32 + 1) * 2**32, self.budget.frames]
         self.issued = min(ends + [first for first in self.stored if first > start])
         return start, self.issued - start

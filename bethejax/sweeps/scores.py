@@ -4,16 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bethejax.bethe import potentials
-from bethejax.bethe.energy import Energy
-from bethejax.cap import signs
-from bethejax.channels.linear import LinearGaussian
-from bethejax.decoders.contract import Decoder
-from bethejax.kernels.odds import CERTAIN
-from bethejax.machinery import tiles
-from bethejax.machinery.batch import cap_of
-from bethejax.machinery.lanes import Outcome
-from bethejax.results.tally import CAPPED, LIKELIER, NO_CODEWORD, WRONG_CODEWORD
+from bethejax.bethe import Energy, potentials
+from bethejax.cap.in_sweeps import is_capped_error
+from bethejax.channels import LinearGaussian
+from bethejax.decoders import Decoder
+from bethejax.drivers.decode import Decoded
+from bethejax.machinery import Batch, Outcome, tiles
+from bethejax.results import CAPPED, LIKELIER, NO_CODEWORD, WRONG_CODEWORD
 from bethejax.sweeps.source import Source
 
 
@@ -35,19 +32,23 @@ def score(decoder: Decoder, source: Source, outcome: Outcome, sent: Array | None
         is_likelier = gain > rounding
         verdict = jnp.where(is_likelier, LIKELIER, WRONG_CODEWORD)
         verdict = jnp.where(outcome.is_codeword, verdict, NO_CODEWORD)
-        if (cap := cap_of(decoder)) is not None:
-            # A wrong LLR beyond the cap was left standing, and the channel is not just noisy.
-            is_flat = (2 * jnp.abs(outcome.theta) >= cap.max_llr).mean(1) > 0.9
-            reach = cap.max_llr - signs.shortfall(source.code.layout)
-            least = jnp.where(is_flat, cap.max_llr, jnp.maximum(reach, signs.ORDINARY_LLR))
-            is_capped = (
-                (2 * gains.max(1) >= least) & (2 * gains.max(1) < CERTAIN) & (verdict != LIKELIER)
-            )
-            verdict += jnp.where(cap.adaptive_cap, 0, CAPPED * is_capped)
+        is_capped = is_capped_error(decoder, source.code, outcome.theta, 2 * gains.max(1))
+        verdict += CAPPED * (is_capped & (verdict != LIKELIER))
         return verdict.astype(jnp.int32)
 
     verdict = lax.cond((errors > 0).any(), judge, lambda: jnp.zeros_like(errors))
     return jnp.stack([errors, verdict, outcome.steps], 1)
+
+
+@jax.jit
+def score_decoded(
+    decoder: Decoder, source: Source, batch: Batch, sent: Array | None, result: Decoded
+) -> Array:
+    """`score` for what `decode` has returned."""
+    rows = result.bits == 1, batch.llr / 2, None if sent is None else sent == 1
+    bits, theta, sent = jax.tree.map(lambda x: tiles.sort(x, source.code.layout.bit_order), rows)
+    outcome = Outcome(bits, result.llr, result.is_codeword, theta, batch.data, result.steps, None)
+    return score(decoder, source, outcome, sent)
 
 
 def _judge(decoder: Decoder, source: Source) -> Energy:

@@ -7,17 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.channels import binary, identity
-from bethejax.channels.binary import Channel
-from bethejax.channels.linear import LinearGaussian, Reception
-from bethejax.channels.qam import QAM
-from bethejax.codes import gf2
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.gallager import GallagerEnsemble, draw_code
-from bethejax.codes.encoder import Encoder, random_codeword
-from bethejax.decoders.contract import Decoder
+from bethejax.channels import QAM, Channel, LinearGaussian, Reception, binary, identity
+from bethejax.codes import Code, Encoder, GallagerEnsemble, draw_code, gf2, random_codeword
+from bethejax.decoders import Decoder
 from bethejax.errors import InputError
-from bethejax.machinery.batch import Batch, check_data
+from bethejax.machinery import Batch, check_data, check_decoder
 from bethejax.pytree import Frozen, replace, static
 from bethejax.sweeps import shortcuts, tracing
 from bethejax.sweeps.tracing import Program, Stamped
@@ -32,16 +26,17 @@ class Source(Frozen):
     code: Code  # for an ensemble, any one member
     ensemble: GallagerEnsemble | None = static()
     channel: Stamped = static()
-    sends_zeros: bool = static()  # through the channel; see `flips`
+    sends_zeros: bool = static()  # whether the channel carries the all-zero word
     encoder: Encoder | None
     counted: Array | None  # which bits count towards errors; None for all
-    # Flip the zero word's LLRs by a random codeword. The channel is symmetric, so that is what it
-    # would have given, and a decoder that favours no word makes the very same errors.
+    # Whether to flip the zero word's LLRs by a random codeword. On a symmetric channel that equals
+    # sending the codeword, and a decoder that favours no word makes the very same errors.
     flips: bool = static(default=False)
-    stamp: str = static(default="")  # stands for the code of a user's decoder
+    stamp: str = static(default="")  # a hash of the code of a user's decoder
 
     def for_decoder(self, decoder: Decoder) -> "Source":
         """The same frames, on random codewords unless we know that the decoder cannot tell."""
+        source = replace(self, code=check_decoder(decoder, self.code))
         is_ours, channel = shortcuts.is_our_decoder(decoder), self.channel.function
         is_mute = isinstance(channel, LinearGaussian) and channel.detector is None
         if is_mute and is_ours and decoder.energy_in_use().potential is None:
@@ -52,8 +47,8 @@ class Source(Frozen):
         if not is_ours:
             check_data(decoder, self.shapes(1))
         if shortcuts.is_impartial(decoder) or not self.sends_zeros:
-            return self
-        return replace(self, flips=True, encoder=_encoder(self.code, self.ensemble))
+            return source
+        return replace(source, flips=True, encoder=_encoder(self.code, self.ensemble))
 
     @property
     def bits_per_frame(self) -> int:
@@ -117,7 +112,7 @@ def channel_name(channel: Channel) -> str:
 
 
 def _encoder(code: Code, ensemble: GallagerEnsemble | None) -> Encoder | None:
-    """None for an ensemble, which is eliminated frame by frame."""
+    """An ensemble gets no encoder, since each frame's matrix is eliminated on its own."""
     if ensemble is None:
         return Encoder.from_code(code)
     gf2.check_dense_size("drawing codewords for an ensemble", code.num_checks, code.num_bits)
@@ -150,7 +145,7 @@ def make_source(
     ensemble = code if isinstance(code, GallagerEnsemble) else None
     member = code if isinstance(code, Code) else draw_code(code, jax.random.key(0))
     member, channel = _matched(member, channel)
-    # That takes a symmetric channel and no ties, which decide 0 and would all come out right.
+    # The channel must be symmetric, and LLRs never 0: a tie decides 0, and would always be right.
     sends_zeros = (
         not random_codewords
         and (channel is binary.awgn or channel is binary.rayleigh)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Mapping
@@ -12,26 +13,20 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bethejax.channels import identity
-from bethejax.channels.binary import Channel, awgn
-from bethejax.channels.levels import noise_levels
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.gallager import GallagerEnsemble
-from bethejax.decoders.contract import Decoder
+from bethejax.cap.in_sweeps import plan_point, warn_of_capped_points
+from bethejax.channels import Channel, awgn, noise_levels
+from bethejax.codes import Code, GallagerEnsemble
+from bethejax.decoders import Decoder
 from bethejax.errors import InputError, whole_number
 from bethejax.files.disk import PathLike
 from bethejax.interrupts import held
+from bethejax.machinery import Tiling, for_decoder, make_plan, odds_suffice
 from bethejax.machinery import batch as batches
-from bethejax.machinery.batch import cap_of
-from bethejax.machinery.hardware import Tiling, for_decoder, make_plan
 from bethejax.machinery.tiles import form_for
 from bethejax.pytree import is_real, is_traced, replace
-from bethejax.results.keys import digest
-from bethejax.results.points import WIDENS, Results, Setting
-from bethejax.results.store import Store
-from bethejax.sweeps import cluster, hashes, shortcuts, workers
-from bethejax.sweeps.capped import warn_of_capped_points
-from bethejax.sweeps.engine import Engine
+from bethejax.results import CAPPED, Results, Setting, Store, digest
+from bethejax.sweeps import cluster, hashes, workers
+from bethejax.sweeps.engine import Engine, redraw
 from bethejax.sweeps.jobs import Budget, Job, Schedule
 from bethejax.sweeps.progress import show_progress
 from bethejax.sweeps.source import Source, channel_name, make_source
@@ -115,42 +110,36 @@ def sweep(
     _check_name(program_name, store, engines)
     source_hash = hashes.source_hash(source, program_name)
 
-    jobs = []
+    jobs, names = [], (repr(source.ensemble or source.code), channel_name(source.channel.function))
     for index, (label, decoder) in enumerate(labelled.items()):
         program = engines[index].program
         own_hash = hashes.decoder_hash(decoder, source.code, program, program_name)
         family = digest(source_hash, own_hash, max_steps)
-        about = (
-            _describe(source),
-            channel_name(source.channel.function),
-            " ".join(repr(decoder).split()),
-        )
-        cap = cap_of(engines[index].decoder)
+        about = *names, " ".join(repr(decoder).split()), max_steps, source.bits_per_frame
         for value, level, budget in zip(values, levels, budgets, strict=True):
-            curve, watched = family, False
-            if cap is not None and shortcuts.may_outgrow(
-                channel, source.code, level, float(cap.max_llr)
-            ):
-                curve += WIDENS * bool(cap.adaptive_cap)
-                watched = bool(cap.adaptive_cap) or not identity.is_our_channel(channel)
-            setting = Setting(
-                label, axis, value, *about, max_steps, source.bits_per_frame, source_hash, curve
-            )
-            jobs.append(Job(index, level, setting, budget, {}, watched))
+            mark, is_watched = plan_point(engines[index].decoder, channel, source.code, level)
+            setting = Setting(label, axis, value, *about, source_hash, family + mark)
+            jobs.append(Job(index, level, setting, budget, {}, is_watched))
 
     file = None if store is None else Store(store)
     if file is not None:
         for job in jobs:
             job.stored = {tally.start: tally for tally in file.tallies(job.setting, seed)}
     points = _run(engines, Schedule(jobs, seed, plan.chunk), file, client, progress)
-    warn_of_capped_points(points, jobs, engines)
+
+    def capped_frames(at: int) -> batches.Batch:
+        failures = np.concatenate([tally.failures for tally in jobs[at].counted])
+        frames = failures[failures[:, 2] >= CAPPED, 0]
+        return redraw(engines[jobs[at].engine], jobs[at].noise, frames)
+
+    warn_of_capped_points(points, [engines[job.engine].decoder for job in jobs], capped_frames)
     return points
 
 
 def _engine(source: Source, decoder: Decoder, tiling: Tiling, max_steps: int, seed: int) -> Engine:
-    source = replace(source, code=batches.check_decoder(decoder, source.code)).for_decoder(decoder)
+    source = source.for_decoder(decoder)
     plan = make_plan(for_decoder(tiling, decoder), source.code.num_edges)
-    form = form_for(decoder, bool(batches.odds_suffice(decoder, source.code, np.float32)))
+    form = form_for(decoder, odds_suffice(decoder, source.code, np.float32))
     numbers = jax.tree.map(lambda x: np.array(x, np.float32) if is_real(x) else x, decoder)
     program = hashes.trace_decoder(numbers, source, plan.lanes)
     if program is not None:
@@ -202,9 +191,8 @@ def _run(
             else:
                 cluster.run_on_cluster(client, engines, schedule, tick)
     except KeyboardInterrupt:
-        raise SweepInterrupted(
-            Results(point for point in schedule.points() if point.frames)
-        ) from None
+        begun = Results(point for point in schedule.points() if point.frames)
+        raise SweepInterrupted(begun) from None
     finally:
         with held():
             save()
@@ -221,18 +209,12 @@ def _budgets(
     if np.shape(max_frames) not in ((), (count,)):
         raise InputError(f"max_frames must be one number, or one for each of the {count} levels")
     frames = np.broadcast_to(_MOST_FRAMES if max_frames is None else max_frames, count).tolist()
-    errors = (
-        math.inf
-        if max_errors is None
-        else whole_number("max_errors", max_errors, most=_MOST_FRAMES)
-    )
-    return [
-        Budget(whole_number("max_frames", n, most=_MOST_FRAMES), errors, max_seconds or math.inf)
-        for n in frames
-    ]
+    limit = functools.partial(whole_number, most=_MOST_FRAMES)
+    errors = math.inf if max_errors is None else limit("max_errors", max_errors)
+    return [Budget(limit("max_frames", n), errors, max_seconds or math.inf) for n in frames]
 
 
-def _labelled(decoders: Any) -> Mapping[str, Decoder]:
+def _labelled(decoders: object) -> Mapping[str, Decoder]:
     if isinstance(decoders, Decoder):
         decoders = {type(decoders).__name__.lower(): decoders}
     if not isinstance(decoders, Mapping) or not decoders:
@@ -243,7 +225,3 @@ def _labelled(decoders: Any) -> Mapping[str, Decoder]:
     if is_traced(dict(decoders)):
         raise InputError("sweep runs on the host: call it outside jit, vmap and grad")
     return decoders
-
-
-def _describe(source: Source) -> str:
-    return repr(source.code if source.ensemble is None else source.ensemble)

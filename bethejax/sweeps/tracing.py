@@ -1,4 +1,4 @@
-"""Know a user's function by what it computes: a name would miss an edit, a closure or a global."""
+"""Hash a user's function by its trace. Its name would miss an edit, a closure or a global."""
 
 import dataclasses
 import hashlib
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from bethejax.aliases import PyTree
 from bethejax.errors import InputError
 from bethejax.pytree import is_key
 from bethejax.sweeps.closures import forget_edited_arrays
@@ -21,7 +22,7 @@ _IDLE = {"debug_callback", "debug_print"}
 # Only their program bears on the result; the rest are names, shardings and rules for autodiff.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _CALLS |= {"custom_vmap_call"}
-# The type of the result names the generator, and the function is one of ours.
+# We skip these parameters: the result's type names the generator, and the function is ours.
 _IMPLIED = {"impl": "random_", "function": "symmetric_jacobian_product"}
 
 
@@ -33,7 +34,7 @@ class Program:
     hidden: str | None  # the operation whose code could not be seen, if any
 
     def name(self, given: str | None) -> str:
-        """What to know the program by. Hidden code without a name is like no other."""
+        """The program's identity. Without a given name, hidden code matches no other program."""
         return self.digest if self.hidden is None else f"{self.digest} {given or uuid.uuid4()}"
 
 
@@ -41,7 +42,7 @@ class Program:
 class Stamped:
     """A function that JAX's caches tell from others by its stamp alone."""
 
-    function: Callable[..., Any] = dataclasses.field(compare=False)
+    function: Callable[..., PyTree] = dataclasses.field(compare=False)
     stamp: str
     program: Program | None = dataclasses.field(compare=False)  # None for our own code
 
@@ -56,7 +57,7 @@ class _Findings(NamedTuple):
         return array_digest(value)
 
 
-def trace(what: str, function: Callable[..., Any], *arguments: Any) -> Program:
+def trace(what: str, function: Callable[..., PyTree], *arguments: PyTree) -> Program:
     """Trace `function` afresh, and twice, to be sure that the compiler will be shown the same."""
 
     def once() -> tuple[Program, _Findings]:
@@ -83,8 +84,8 @@ def trace(what: str, function: Callable[..., Any], *arguments: Any) -> Program:
     return program
 
 
-def array_digest(value: Any) -> str:
-    """All of an array: type, shape and contents."""
+def array_digest(value: PyTree) -> str:
+    """A hash of an array's contents, after its type and shape."""
     dtype = getattr(value, "dtype", type(value).__name__)
     if is_key(value):
         value = jax.random.key_data(value)

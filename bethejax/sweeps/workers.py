@@ -22,7 +22,7 @@ def run_locally(engines: list[Engine], schedule: Schedule, tick: Callable[[], No
         with jax.enable_x64(is_x64):
             streams: dict[int, Iterator[Done | None]] = {}
             while not stop.is_set():
-                # A stream with nothing left to draw ends first. The others wait, lanes and all.
+                # A stream with nothing left to draw is finished first. The others keep their state.
                 turns = schedule.engines_in_turn()
                 if not (due := [index for index in streams if index not in turns] + turns):
                     return

@@ -5,7 +5,6 @@ small error rates.
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +12,9 @@ from jax import Array
 from jax.scipy.stats import norm
 from scipy.special import entr, expit
 
-from bethejax.channels.binary import awgn, bec, bsc
-from bethejax.errors import InputError
+from bethejax.aliases import EitherArray
+from bethejax.channels import Channel, awgn, bec, bsc
+from bethejax.errors import InputError, check_choice
 
 LEVELS = 64
 
@@ -30,10 +30,10 @@ class Algebra:
     """
 
     name: str
-    errors: Any
-    measure: Any
-    nothing: Any
-    certain: Any
+    errors: np.ndarray
+    measure: np.ndarray
+    nothing: np.ndarray
+    certain: np.ndarray
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -61,7 +61,7 @@ class Algebra:
         return value if self.name == "bec" else (1 - jnp.sqrt(1 - value**2)) / 2
 
 
-def dot(a: Any, b: Any) -> Array:
+def dot(a: Array, b: EitherArray) -> Array:
     """In the first argument's precision, and in all of it."""
     return jnp.matmul(a, jnp.asarray(b, a.dtype), precision="highest")
 
@@ -95,7 +95,7 @@ class SumProduct(Algebra):
         self._points = (ends[:-1, None] + half * (1 + points)).ravel()
         self._shares = (half * weights).reshape(-1, 1) * self._split(expit(-self._points))
 
-    def _split(self, flips: Any) -> Any:
+    def _split(self, flips: np.ndarray) -> np.ndarray:
         rising = self.measure[::-1]
         hats = [np.interp(_entropy(flips), rising, unit[::-1]) for unit in np.eye(len(rising))]
         return np.stack(hats, -1)
@@ -124,7 +124,7 @@ class SumProduct(Algebra):
         return dot(density, self._checks).reshape(*density.shape, -1)
 
 
-def _entropy(flip: Any) -> Any:
+def _entropy(flip: np.ndarray) -> np.ndarray:
     flip = np.minimum(flip, 1 - flip)
     return (entr(flip) - (1 - flip) * np.log1p(-flip)) / np.log(2)
 
@@ -180,11 +180,10 @@ def _chances(density: Array) -> Array:
     return jnp.concatenate([density, *tails, one, 0 * one], -1)
 
 
-def algebra_for(channel: Any, rule: str = "sum-product") -> Algebra:
+def algebra_for(channel: Channel, rule: str = "sum-product") -> Algebra:
     if not any(channel is known for known in (awgn, bsc, bec)):
         raise InputError(f"density evolution takes the channel awgn, bsc or bec, not {channel!r}")
-    if rule not in ("sum-product", "min-sum"):
-        raise InputError(f"rule must be 'sum-product' or 'min-sum', not {rule!r}")
+    check_choice("rule", rule, "sum-product", "min-sum")
     return _algebra(channel.__name__, rule == "min-sum" and channel is not bec, LEVELS)
 
 

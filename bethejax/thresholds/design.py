@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -11,8 +12,9 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from bethejax.channels.binary import awgn
-from bethejax.codes.constructions.degrees import Degrees, nodes_per_edge
+from bethejax.aliases import PyTree
+from bethejax.channels import Channel, awgn
+from bethejax.codes import Degrees, nodes_per_edge
 from bethejax.errors import InputError, whole_number
 from bethejax.thresholds import fixed_entropy
 from bethejax.thresholds.densities import algebra_for, dot
@@ -26,7 +28,7 @@ _FAINT = 3e-3
 def design_degrees(
     start: Degrees,
     max_degree: int,
-    channel: Any = awgn,
+    channel: Channel = awgn,
     *,
     updates: int = 600,
     optimizer: optax.GradientTransformation | None = None,
@@ -64,13 +66,15 @@ def design_degrees(
         bits = dict(zip(choices, jax.nn.softmax(logits), strict=True))
         return Degrees(bits, _checks_for(bits, rate, jnp))
 
-    def loss(logits: Array, state: Any, softness: Array) -> tuple[Array, Any]:
+    def loss(
+        logits: Array, state: fixed_entropy.State, softness: Array
+    ) -> tuple[Array, fixed_entropy.State]:
         degrees = degrees_at(logits)
         state = fixed_entropy.settle(algebra, degrees, doubts, state, _STEPS)
         levels = jnp.append(state[1], fixed_entropy.unstable_noise(algebra, degrees)) / limit
         return softness * jax.nn.logsumexp(-levels / softness), state
 
-    def update(carry: Any, softness: Array) -> tuple[Any, None]:
+    def update(carry: PyTree, softness: Array) -> tuple[PyTree, None]:
         logits, memory, state = carry
         (value, state), slope = jax.value_and_grad(loss, has_aux=True)(logits, state, softness)
         change, memory = optax.with_extra_args_support(optimizer).update(
@@ -94,7 +98,7 @@ def design_degrees(
     return Degrees(bits, {degree: x for degree, x in _checks_for(bits, rate, np).items() if x})
 
 
-def _checks_for(bits: dict[int, Any], rate: float, library: Any) -> dict[int, Any]:
+def _checks_for(bits: dict[int, Any], rate: float, library: ModuleType) -> dict[int, Any]:
     """Zero but for two neighbouring degrees, in a list that covers any mean of the bits."""
     least, most = (degree / (1 - rate) for degree in (min(bits), max(bits)))
     degrees = np.arange(max(math.floor(least), 2), math.ceil(most) + 1)

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.channels.binary import as_noise, awgn, checked_probability, checked_sigma
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.degrees import Degrees
-from bethejax.codes.constructions.protographs import Protograph
+from bethejax.channels import Channel, as_noise, awgn, checked_probability, checked_sigma
+from bethejax.codes import Code, Degrees, Protograph
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import Frozen, is_traced
 from bethejax.thresholds import nodes
@@ -42,7 +39,7 @@ def density_evolution(
     noise: ArrayLike,
     steps: int = 100,
     *,
-    channel: Any = awgn,
+    channel: Channel = awgn,
     rule: str = "sum-product",
 ) -> Evolution:
     """Follow the densities of flooding BP's messages. Differentiable in the noise and the degrees.

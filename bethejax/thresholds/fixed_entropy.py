@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bethejax.codes.constructions.degrees import Degrees
+from bethejax.codes import Degrees
 from bethejax.thresholds import nodes
 from bethejax.thresholds.densities import Algebra, dot
 

@@ -1,16 +1,16 @@
 """What an ensemble's nodes make of the densities that reach them: one row for each kind of edge."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.degrees import Degrees, nodes_per_edge
-from bethejax.codes.constructions.protographs import Protograph
+from bethejax.aliases import Indices, Operands
+from bethejax.codes import Code, Degrees, Protograph, nodes_per_edge
 from bethejax.errors import InputError
+from bethejax.settings import Number
 from bethejax.thresholds.densities import Algebra, dot
 
 Ensemble: TypeAlias = Degrees | Protograph
@@ -34,13 +34,13 @@ def ensemble_of(code: Code) -> Ensemble:
     return Degrees.from_code(code) if is_plain else Protograph.from_code(code)
 
 
-def edges_per_bit(ensemble: Ensemble) -> Any:
+def edges_per_bit(ensemble: Ensemble) -> Number:
     if isinstance(ensemble, Degrees):
         return 1 / nodes_per_edge(ensemble.bits)
     return float(np.sum(ensemble.base, 0).mean())
 
 
-def checks_per_bit(ensemble: Ensemble) -> Any:
+def checks_per_bit(ensemble: Ensemble) -> Number:
     if isinstance(ensemble, Degrees):
         return 1 - ensemble.rate
     return len(ensemble.base) / len(ensemble.base[0])
@@ -81,7 +81,7 @@ def _priors(algebra: Algebra, protograph: Protograph, channel: Array) -> Array:
     return dot(jnp.asarray(weights, channel.dtype), jnp.stack([*heard, certain]))
 
 
-def _mixed(shares: Mapping[int, Any], start: Array, matrix: Array) -> tuple[Array, Array]:
+def _mixed(shares: Mapping[int, Number], start: Array, matrix: Array) -> tuple[Array, Array]:
     """Combine with one copy after another, and mix the degrees by edges and by nodes."""
 
     def once_more(power: Array, _: None) -> tuple[Array, Array]:
@@ -94,14 +94,14 @@ def _mixed(shares: Mapping[int, Any], start: Array, matrix: Array) -> tuple[Arra
     return _scaled(dot(weights, powers[degrees - 1]))[None], _scaled(by_nodes)
 
 
-def _one_by_one(owners: Any, starts: Array, matrices: Array) -> tuple[Array, Array]:
+def _one_by_one(owners: Indices, starts: Array, matrices: Array) -> tuple[Array, Array]:
     """Each node keeps a row for each of its edges, which skips that edge, and one for all."""
     slots = np.array([np.sum(owners[:at] == owner) for at, owner in enumerate(owners)])
     table = np.full((slots.max() + 1, len(starts)), -1)
     table[slots, owners] = np.arange(len(owners))
     is_taken = (table >= 0)[..., None] & ~np.eye(len(table), len(table) + 1, dtype=bool)[:, None]
 
-    def one_slot(rows: Array, slot: Any) -> tuple[Array, None]:
+    def one_slot(rows: Array, slot: Operands) -> tuple[Array, None]:
         return jnp.where(slot[1][..., None], dot(rows, matrices[slot[0]]), rows), None
 
     rows = jnp.repeat(starts[:, None], len(table) + 1, 1)

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 from scipy.special import ndtri
 
-from bethejax.channels.binary import awgn
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.degrees import Degrees
-from bethejax.codes.constructions.protographs import Protograph
+from bethejax.channels import Channel, awgn
+from bethejax.codes import Code, Degrees, Protograph
 from bethejax.thresholds.densities import algebra_for
 from bethejax.thresholds.nodes import as_ensemble
 from bethejax.thresholds.search import shannon_limit, threshold
@@ -69,7 +66,7 @@ class Thresholds:
 
 
 def threshold_report(
-    ensemble: Degrees | Protograph | Code, channel: Any = awgn, *, rule: str = "sum-product"
+    ensemble: Degrees | Protograph | Code, channel: Channel = awgn, *, rule: str = "sum-product"
 ) -> Thresholds:
     """The BP and MAP thresholds, the Shannon limit at the design rate, and the gaps in dB."""
     ensemble = as_ensemble(ensemble)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +11,10 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from bethejax.channels.binary import awgn
-from bethejax.codes.code import Code
-from bethejax.codes.constructions.degrees import Degrees
-from bethejax.codes.constructions.protographs import Protograph
-from bethejax.errors import InputError
+from bethejax.aliases import Indices, Operands, PyTree, Tree
+from bethejax.channels import Channel, awgn
+from bethejax.codes import Code, Degrees, Protograph
+from bethejax.errors import InputError, check_choice
 from bethejax.pytree import is_traced
 from bethejax.thresholds import evolution, fixed_entropy, nodes
 from bethejax.thresholds.densities import Algebra, MinSum, algebra_for, dot
@@ -28,7 +26,7 @@ _SUCCESS, _STALL, _BLOCK, _MOST_BLOCKS = 1e-8, 4e-6, 16, 2**16
 
 def threshold(
     ensemble: Degrees | Protograph | Code,
-    channel: Any = awgn,
+    channel: Channel = awgn,
     *,
     kind: str = "bp",
     rule: str = "sum-product",
@@ -53,8 +51,7 @@ def threshold(
     """
     ensemble = nodes.as_ensemble(ensemble)
     algebra = algebra_for(channel, rule)
-    if kind not in ("bp", "map"):
-        raise InputError(f"kind must be 'bp' or 'map', not {kind!r}")
+    check_choice("kind", kind, "bp", "map")
     if kind == "map" and rule != "sum-product":
         raise InputError("the MAP threshold comes from sum-product's fixed points: leave out rule")
     if not 1e-7 <= tolerance < 1:
@@ -86,17 +83,20 @@ def _refuse_floors(ensemble: Ensemble) -> None:
     raise InputError("this protograph has no threshold: some bits stay in doubt at any noise")
 
 
-def _others(owners: Any) -> Any:
+def _others(owners: Indices) -> scipy.sparse.csr_array:
     """Sums over the other edges of each edge's node. Subtracting would lose the small terms."""
     return scipy.sparse.csr_array((owners[:, None] == owners) & ~np.eye(len(owners), dtype=bool))
 
 
 def bisect(
-    is_above: Callable[[Array, Any], tuple[Array, Any]], ends: Any, tolerance: float, found: Any
-) -> tuple[Array, Array, Any]:
+    is_above: Callable[[Array, Tree], tuple[Array, Tree]],
+    ends: PyTree,
+    tolerance: float,
+    found: Tree,
+) -> Operands:
     """Narrow the ends. `is_above` gets, and returns, what was found at the upper one."""
 
-    def halve(carry: Any) -> Any:
+    def halve(carry: PyTree) -> PyTree:
         low, high, found = carry
         middle = (low + high) / 2
         verdict, new = is_above(middle, found)
@@ -104,13 +104,13 @@ def bisect(
             functools.partial(jnp.where, verdict), (low, middle, new), (middle, high, found)
         )
 
-    def is_wide(carry: Any) -> Array:
+    def is_wide(carry: PyTree) -> Array:
         return carry[1] - carry[0] > jnp.maximum(tolerance, 3e-7 * carry[1])
 
     return lax.while_loop(is_wide, halve, (*ends, found))
 
 
-def shannon_limit(algebra: Algebra, rate: Any) -> Array:
+def shannon_limit(algebra: Algebra, rate: float) -> Array:
     def is_above(noise: Array, _: None) -> tuple[Array, None]:
         return dot(algebra.channel(noise), algebra.measure) > 1 - rate, None
 
@@ -126,14 +126,14 @@ def _search(
         return nodes.first_messages(algebra, ensemble, algebra.channel(noise))
 
     def fails(noise: Array, worse: Array) -> tuple[Array, Array]:
-        def block(carry: Any) -> Any:
+        def block(carry: PyTree) -> PyTree:
             old, *_, count = carry
             new, record = evolution.run(algebra, ensemble, noise, old, _BLOCK)
             before, after = (dot(x, algebra.measure).mean() for x in (old, new))
             is_moving = jnp.abs(before - after) > _STALL * after
             return new, record.error_rate[-1], record.entropy[-1], is_moving, count + 1
 
-        def goes_on(carry: Any) -> Array:
+        def goes_on(carry: PyTree) -> Array:
             # Min-sum may circle for ever.
             most = _MOST_BLOCKS >> 9 if isinstance(algebra, MinSum) else _MOST_BLOCKS
             return (carry[1] > _SUCCESS) & carry[3] & (carry[4] < most)
@@ -163,7 +163,7 @@ _compiled = jax.jit(_threshold, static_argnums=(0, 1, 2))
 
 @_threshold.defjvp
 def _threshold_jvp(
-    algebra: Algebra, is_map: bool, tolerance: float, primals: Any, tangents: Any
+    algebra: Algebra, is_map: bool, tolerance: float, primals: Operands, tangents: Operands
 ) -> tuple[Array, Array]:
     (degrees,) = primals
     value, noise, messages = _search(algebra, is_map, tolerance, lax.stop_gradient(degrees))

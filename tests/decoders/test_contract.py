@@ -35,8 +35,11 @@ WEIGHTS = np.random.default_rng(0).uniform(0.5, 1.2, (3, CODE.num_edges))
         bj.OSD(bj.BP(), 1, 2, dither=0.5, always=True),
         bj.IntegerMinSum(),
         bj.Relay(first_steps=2),
+        bj.PaperBP(),
+        bj.PaperCCCP(2),
+        bj.PaperBL(inner_steps=2),
     ],
-    ids=["bp", "layered", "cccp", "bl", "adam", "osd", "integer", "relay"],
+    ids=lambda decoder: type(decoder).__name__,
 )
 def test_a_copy_of_our_source_on_public_names_gives_the_same_bits(decoder, monkeypatch):
     source = inspect.getsource(sys.modules[type(decoder).__module__])

@@ -27,6 +27,9 @@ RULES = {
     "bl": (bj.BL(max_llr=8, paper_rule=True), lambda t, _, order: t.bl()),
 }
 VARIANTS = {
+    "paper's bp": (bj.PaperBP(6), lambda t, _, order: t.bp()),
+    "paper's cccp": (bj.PaperCCCP(3, 8), lambda t, _, order: t.cccp(order, 3)),
+    "paper's bl": (bj.PaperBL(max_llr=8), lambda t, _, order: t.bl()),
     "learned": (
         bj.BP(weights=WEIGHTS, damping=SIZES),
         lambda t, at, order: t.bp(weights=WEIGHTS[at], damping=SIZES[at]),

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import bethejax as bj
 from bethejax.drivers import exact
 from bethejax.machinery.batch import make_batch
+from bethejax.networks import Constant
 from tests.oracles import LOOPY, TREE, Relaxed, enumerate_words, noisy_llrs
 
 CODE = bj.Code.from_matrix(LOOPY)
@@ -133,7 +134,10 @@ def test_exact_needs_no_more_scratch_for_more_frames():
     def scratch(frames):
         batch = make_batch(bj.hamming(4), noisy_llrs((frames, 15)))
         return (
-            exact._exact.lower(11, True, None, batch).compile().memory_analysis().temp_size_in_bytes
+            exact._exact.lower(Constant((11, True)), batch)
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
         )
 
     assert scratch(50_000) - scratch(5000) < 45_000 * 15 * 4 * 10  # ten copies of the LLRs

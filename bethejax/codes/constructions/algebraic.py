@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
-from bethejax.codes.code import Code, check_size
+from bethejax.aliases import Indices
+from bethejax.codes.code import Code, check_size, from_edges
 from bethejax.errors import InputError, whole_number
 
 # The customary primitive polynomial of each degree, as a bit mask.
@@ -29,11 +29,16 @@ def quasi_cyclic(shifts: ArrayLike, size: int) -> Code:
     rows, columns = np.nonzero(base >= 0)
     shape = (base.shape[0] * size, base.shape[1] * size)
     check_size(*shape, len(rows) * size)
+    return from_edges(*circulants(rows, columns, base[rows, columns].astype(int), size), *shape)
+
+
+def circulants(
+    rows: Indices, columns: Indices, shifts: Indices, size: int
+) -> tuple[Indices, Indices]:
+    """The checks and bits of the ones in shifted identity blocks, given each block's place."""
     within = np.arange(size)
-    checks = rows[:, None] * size + within
-    bits = columns[:, None] * size + (base[rows, columns, None].astype(int) + within) % size
-    entries = np.ones(checks.size, np.int8), (checks.ravel(), bits.ravel())
-    return Code.from_matrix(scipy.sparse.coo_array(entries, shape=shape))
+    bits = columns[:, None] * size + (shifts[:, None] + within) % size
+    return (rows[:, None] * size + within).ravel(), bits.ravel()
 
 
 def tanner() -> Code:

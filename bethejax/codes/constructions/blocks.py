@@ -1,12 +1,12 @@
 """Find the square blocks of a code's matrix, and how each block column is sent."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
+from bethejax.aliases import Indices
 from bethejax.codes.code import Code
 from bethejax.errors import InputError
 
@@ -20,8 +20,8 @@ class Blocks(NamedTuple):
             missing to 1 is known to the decoder, as 5G's fillers are.
     """
 
-    base: NDArray[Any]
-    uses: NDArray[Any]
+    base: np.ndarray
+    uses: np.ndarray
 
 
 def find_blocks(code: Code, size: int | None, most_edges: int) -> Blocks:
@@ -64,7 +64,7 @@ def _of_5g(code: Code) -> Blocks:
     return Blocks(base, uses)
 
 
-def _uses(code: Code, column_of: NDArray[Any], size: int) -> NDArray[Any]:
+def _uses(code: Code, column_of: Indices, size: int) -> np.ndarray:
     times = np.bincount(np.asarray(code.sent_positions()), minlength=code.num_bits)
     counts = np.zeros((column_of.max() + 1, max(times.max(), 1) + 1))
     np.add.at(counts, (column_of, times), 1)

@@ -11,6 +11,7 @@ from bethejax.codes.code import Code
 from bethejax.codes.layout import degrees_of
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import Frozen, is_traced
+from bethejax.settings import Number
 
 _LARGEST_DEGREE = 1000
 
@@ -60,33 +61,33 @@ class Degrees(Frozen):
         return cls(*({at: x for at, x in enumerate(side.tolist()) if x} for side in shares))
 
     @property
-    def rate(self) -> Any:
+    def rate(self) -> Number:
         """The design rate."""
         return 1 - nodes_per_edge(self.checks) / nodes_per_edge(self.bits)
 
     @property
-    def bit_fractions(self) -> dict[int, Any]:
+    def bit_fractions(self) -> dict[int, Number]:
         """{degree: fraction of the bits}."""
         return by_nodes(self.bits)
 
     def __repr__(self) -> str:
-        def side(shares: dict[int, Any]) -> str:
+        def side(shares: dict[int, Number]) -> str:
             form = "{}: {}" if is_traced(self) or np.ndim(shares[min(shares)]) else "{}: {:.5g}"
             return "{" + ", ".join(form.format(*pair) for pair in shares.items()) + "}"
 
         return f"Degrees(bits={side(self.bits)}, checks={side(self.checks)})"
 
 
-def by_nodes(shares: Mapping[int, Any]) -> dict[int, Any]:
+def by_nodes(shares: Mapping[int, Number]) -> dict[int, Any]:
     total = sum(share / degree for degree, share in shares.items())
     return {degree: share / degree / total for degree, share in shares.items()}
 
 
-def nodes_per_edge(shares: Mapping[int, Any]) -> Any:
+def nodes_per_edge(shares: Mapping[int, Number]) -> Number:
     return sum(share / degree for degree, share in shares.items()) / sum(shares.values())
 
 
-def _checked(name: str, shares: Any, least: int) -> dict[int, Any]:
+def _checked(name: str, shares: Any, least: int) -> dict[int, Number]:
     shares = shares if isinstance(shares, Mapping) else {shares: 1.0} if np.isscalar(shares) else {}
     if not shares:
         raise InputError(f"{name} must be a degree, or {{degree: fraction of the edges}}")

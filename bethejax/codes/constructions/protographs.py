@@ -7,7 +7,9 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from bethejax.aliases import Indices
 from bethejax.codes.code import Code, check_size, from_edges
+from bethejax.codes.constructions.algebraic import circulants
 from bethejax.codes.constructions.blocks import find_blocks
 from bethejax.codes.constructions.random_graphs import generator
 from bethejax.errors import InputError, whole_number
@@ -82,7 +84,7 @@ class Protograph(Frozen):
         is_whole = ((uses[:, 0] == 1) | (uses[:, 1] == 1)).all()
         return cls(base, np.flatnonzero(uses[:, 0] == 1), None if is_whole else uses)
 
-    def shares(self) -> Any:
+    def shares(self) -> np.ndarray:
         """`uses` as an array, also where `punctured` says it all."""
         if self.uses is not None:
             return np.array(self.uses)
@@ -95,7 +97,7 @@ class Protograph(Frozen):
         shares = self.shares()
         return float((shares.sum() - len(self.base)) / (shares * range(shares.shape[1])).sum())
 
-    def edges(self) -> tuple[Any, Any]:
+    def edges(self) -> tuple[Indices, Indices]:
         """The check and the bit of each edge."""
         base = np.array(self.base)
         checks, bits = np.nonzero(base)
@@ -116,11 +118,9 @@ class Protograph(Frozen):
             good = np.setdiff1d(free, _closing(*placed, check, bit) % size)
             good = good[~np.isin(2 * good % size, np.add.outer(taken, taken) % size)]
             shifts = np.append(shifts, random.choice(good if len(good) else free))
-        within = np.arange(size)
-        rows = (checks[:, None] * size + within).ravel()
-        columns = (bits[:, None] * size + (shifts[:, None] + within) % size).ravel()
+        code = from_edges(*circulants(checks, bits, shifts, size), *shape)
         unsent = np.isin(np.arange(shape[1]) // size, self.punctured)
-        return from_edges(rows, columns, *shape).puncture(np.flatnonzero(unsent))
+        return code.puncture(np.flatnonzero(unsent))
 
     def __repr__(self) -> str:
         checks, bits = np.shape(self.base)
@@ -128,7 +128,7 @@ class Protograph(Frozen):
         return f"Protograph({checks} checks, {bits} bits, {np.sum(self.base)} edges{unsent})"
 
 
-def _closing(checks: Any, bits: Any, shifts: Any, check: int, bit: int) -> Any:
+def _closing(checks: Indices, bits: Indices, shifts: Indices, check: int, bit: int) -> Indices:
     """The shifts of all walks of three edges from `check` to `bit`."""
     first, last = np.flatnonzero(checks == check), np.flatnonzero(bits == bit)
     a, middle = np.nonzero(bits[first][:, None] == bits)

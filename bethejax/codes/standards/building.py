@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
+from bethejax.aliases import Indices
 from bethejax.codes.buckets import bucketed
 from bethejax.codes.code import Code, Standard
+from bethejax.codes.constructions.algebraic import circulants
 from bethejax.codes.layering import layers_by_blocks
 from bethejax.codes.layout import lay_out
 from bethejax.errors import InputError
@@ -45,14 +46,13 @@ def choose(what: str, value: Any, choices: Iterable[Any]) -> Any:
     raise InputError(f"{what} is one of {', '.join(map(str, choices))}, not {value!r}")
 
 
-def circulants(blocks: Iterable[tuple[int, int, int]], size: int) -> tuple[Any, Any]:
-    """The checks and bits of the ones in blocks given as (row, column, shift)."""
-    rows, columns, shifts = np.array(list(blocks)).T[..., None]
-    within = np.arange(size)
-    return rows * size + within, columns * size + (shifts + within) % size
+def lifted(blocks: list[tuple[int, int, int]], size: int) -> scipy.sparse.csr_array:
+    """The sum of shifted identity blocks, given as (row, column, shift)."""
+    rows, columns, shifts = np.transpose(blocks)
+    return modulo_two(*circulants(rows, columns, shifts, size))
 
 
-def modulo_two(checks: NDArray[Any], bits: NDArray[Any]) -> scipy.sparse.csr_array:
+def modulo_two(checks: Indices, bits: Indices) -> scipy.sparse.csr_array:
     """The matrix in which these ones add up."""
     ones = np.ones(checks.size, np.int32), (checks.ravel(), bits.ravel())
     matrix = scipy.sparse.csr_array(ones)
@@ -61,7 +61,7 @@ def modulo_two(checks: NDArray[Any], bits: NDArray[Any]) -> scipy.sparse.csr_arr
     return matrix.sorted_indices()
 
 
-def standard_code(name: str, matrix: scipy.sparse.csr_array, block_rows: NDArray[Any]) -> Code:
+def standard_code(name: str, matrix: scipy.sparse.csr_array, block_rows: Indices) -> Code:
     """A code of full rank whose information comes first. `block_rows` has each check's."""
     layout = bucketed(lay_out(matrix, layers=layers_by_blocks(matrix, block_rows)))
     return Code(layout, standard=Standard(name, matrix.shape[1] - matrix.shape[0]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bethejax.codes.code import Code
-from bethejax.codes.standards.building import choose, circulants, modulo_two, standard_code, table
+from bethejax.codes.standards.building import choose, lifted, modulo_two, standard_code, table
 
 WIFI_LENGTHS, WIFI_RATES = (648, 1296, 1944), ("1/2", "2/3", "3/4", "5/6")
 WIMAX_LENGTHS, WIMAX_RATES = range(576, 2305, 96), ("1/2", "2/3A", "2/3B", "3/4A", "3/4B", "5/6")
@@ -22,7 +22,7 @@ def wifi_code(n: int, rate: str | float) -> Code:
     """
     n, rate = choose("a Wi-Fi length", n, WIFI_LENGTHS), choose("a Wi-Fi rate", rate, WIFI_RATES)
     blocks = [(row, column, shift) for row, column, (shift,) in table("wifi")[f"{n} {rate}"]]
-    return _lifted(f"wifi:{n},{rate}", blocks, n // 24)
+    return _from_blocks(f"wifi:{n},{rate}", blocks, n // 24)
 
 
 def wimax_code(n: int, rate: str | float) -> Code:
@@ -36,18 +36,18 @@ def wimax_code(n: int, rate: str | float) -> Code:
         (row, column, shift if rate == "2/3A" else shift * size // 96)
         for row, column, (shift,) in table("wimax")[str(rate)]
     ]
-    return _lifted(f"wimax:{n},{rate}", blocks, size)
+    return _from_blocks(f"wimax:{n},{rate}", blocks, size)
 
 
 def ccsds_code(n: int) -> Code:
     """A telecommand code of CCSDS 231.0-B: 128, 256 or 512 bits, at rate 1/2."""
     n = choose("a CCSDS telecommand length", n, CCSDS_LENGTHS)
     blocks = [(row, column, x) for row, column, shifts in table("ccsds")[str(n)] for x in shifts]
-    return _lifted(f"ccsds:{n}", blocks, n // 8)
+    return _from_blocks(f"ccsds:{n}", blocks, n // 8)
 
 
-def _lifted(name: str, blocks: list[tuple[int, int, int]], size: int) -> Code:
-    matrix = modulo_two(*circulants(blocks, size))
+def _from_blocks(name: str, blocks: list[tuple[int, int, int]], size: int) -> Code:
+    matrix = lifted(blocks, size)
     return standard_code(name, matrix, np.arange(matrix.shape[0]) // size)
 
 

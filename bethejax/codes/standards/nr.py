@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bethejax.aliases import Indices
 from bethejax.codes.code import MAX_NODES, Code, sent_as
 from bethejax.codes.sending import Sending
-from bethejax.codes.standards.building import choose, circulants, modulo_two, standard_code, table
+from bethejax.codes.standards.building import choose, lifted, standard_code, table
 from bethejax.errors import InputError, warn, whole_number
 
 # Each lifting size, with the set of shifts that it takes.
@@ -63,7 +62,7 @@ def nr_code(
     number = _usual_graph(k, n) if graph is None else choose("graph", graph, (1, 2))
     size, columns = _lifting_size(number, k), _COLUMNS[number]
     blocks = [(row, column, x[_SETS[size]]) for row, column, x in table("nr")[str(number)]]
-    matrix = modulo_two(*circulants(blocks, size))
+    matrix = lifted(blocks, size)
 
     whole = matrix.shape[1] - 2 * size
     length = whole if buffer_size is None else whole_number("buffer_size", buffer_size, k)
@@ -112,7 +111,7 @@ def _lifting_size(graph: int, k: int) -> int:
     return min(size for size in _SETS if columns * size >= k)
 
 
-def _from_buffer(start: int, length: int, k: int, size: int, columns: int, n: int) -> NDArray[Any]:
+def _from_buffer(start: int, length: int, k: int, size: int, columns: int, n: int) -> Indices:
     """The columns that are read, round and round. The buffer lacks the first two blocks."""
     buffer = 2 * size + np.roll(np.arange(length), -start)
     is_filler = (buffer >= k) & (buffer < columns * size)
