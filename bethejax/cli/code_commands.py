@@ -28,8 +28,8 @@ commands = typer.Typer()
 @commands.command(
     epilog=examples(
         "decode wimax.alist llrs.npy",
-        "decode memory.stim decode_shots.b8 --out predicted.01",
-        "decode tanner decode_llrs.csv --sigma 0.7 --out decoded.npz",
+        "decode memory.stim shots.b8 --out predicted.01",
+        "decode tanner received.csv --sigma 0.7 --out decoded.npz",
     )
 )
 def decode(
