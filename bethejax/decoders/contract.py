@@ -16,6 +16,7 @@ from bethejax.pytree import Model, field_names
 from bethejax.settings import Number, check_settings
 
 State = TypeVar("State")
+_BETHE = Energy()
 
 
 class Needs(NamedTuple):
@@ -86,7 +87,7 @@ class Decoder(Model, Generic[State]):
         By default the first `Energy` among the fields, that of a decoder within, or Bethe's.
         """
         within = (x.energy_in_use() for x in _parts(self, Decoder))
-        return next(itertools.chain(_parts(self, Energy), within), Energy())
+        return next(itertools.chain(_parts(self, Energy), within), _BETHE)
 
     def decide(self, graph: Graph, state: State) -> Decision:
         """The answer so far, and whether to stop. By default the signs, at the first codeword."""
@@ -101,6 +102,8 @@ class Decoder(Model, Generic[State]):
 
 
 def _parts(decoder: Decoder, kind: type) -> list[Any]:
+    # Each call to a driver comes here several times, so we pass over the plain settings at once.
     fields = [getattr(decoder, name) for name in field_names(decoder)]
-    parts = jax.tree.leaves(fields, lambda part: isinstance(part, Decoder | Energy))
+    fields = [x for x in fields if x is not None and not isinstance(x, (str, int, float))]
+    parts = fields and jax.tree.leaves(fields, lambda part: isinstance(part, (Decoder, Energy)))
     return [part for part in parts if isinstance(part, kind)]
