@@ -17,4 +17,5 @@ from bethejax.codes.constructions.gallager import GallagerEnsemble, draw_code
 from bethejax.codes.constructions.protographs import Protograph
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.codes.encoder import Encoder, random_codeword
+from bethejax.codes.layering import RunShape
 from bethejax.codes.layout import Groups, Layout, lay_out, node_degrees, slot_checks

@@ -1,11 +1,17 @@
 """Split the checks into layers that share no bit, for the sequential schedules."""
 
+import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from bethejax.aliases import Indices
+
+# A run must save this share of the edges, and at least so many entries.
+_PRICE_OF_A_RUN, _LEAST_PRICE = 0.01, 64
+_MOST_RUNS, _MOST_CUTS = 8, 96
 
 
 class _Layers:
@@ -100,3 +106,48 @@ def layers_by_blocks(matrix: scipy.sparse.csr_array, blocks: Indices) -> list[In
         table = disjoint_layers(part[:, np.unique(part.indices)], np.arange(len(checks)))
         layers += [checks[row[row < len(checks)]] for row in table if row[0] < len(checks)]
     return layers
+
+
+class RunShape(NamedTuple):
+    """Consecutive layers that share one compiled loop, each padded to this shape."""
+
+    layers: int
+    places: int
+    slots: int
+    has_short_checks: bool
+
+
+def cut_into_runs(table: Indices, degrees: Indices) -> tuple[RunShape, ...] | None:
+    """Cut the layers into a few runs with little padding. `degrees` has each check's.
+
+    None stands for a single run, with the shape of the table.
+    """
+    is_check = table < len(degrees)
+    own = degrees[np.minimum(table, len(degrees) - 1)]
+    sizes = np.stack([is_check.sum(1), np.where(is_check, own, 0).max(1)], 1).clip(1)
+
+    def padded(sizes: Indices) -> Indices:
+        """The entries of a run that ends after each of these layers."""
+        return np.maximum.accumulate(sizes).prod(1) * np.arange(1, len(sizes) + 1)
+
+    # Each run is compiled on its own, so it must save some work. `best[end]` holds the cheapest
+    # cuts of the layers before `end`. With very many layers we cut only at some of them.
+    price = max(int(degrees.sum() * _PRICE_OF_A_RUN), _LEAST_PRICE)
+    ends = np.unique(np.linspace(0, len(table), _MOST_CUTS + 1).astype(int)).tolist()
+    while True:
+        best = {0: (0, [0])}
+        for at, end in enumerate(ends[1:], 1):
+            costs = padded(sizes[:end][::-1])
+            best[end] = min(
+                (best[x][0] + costs[end - x - 1] + price, [*best[x][1], end]) for x in ends[:at]
+            )
+        if len(cuts := best[len(table)][1]) <= _MOST_RUNS + 1:
+            break
+        price += price // 2
+
+    def shape(start: int, end: int) -> RunShape:
+        places, slots = sizes[start:end].max(0).tolist()
+        is_short = is_check[start:end] & (own[start:end] < slots)
+        return RunShape(end - start, places, slots, bool(is_short.any()))
+
+    return tuple(itertools.starmap(shape, itertools.pairwise(cuts))) if len(cuts) > 2 else None

@@ -14,7 +14,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from bethejax.aliases import EitherArray, Indices
-from bethejax.codes.layering import disjoint_layers
+from bethejax.codes.layering import RunShape, cut_into_runs, disjoint_layers
 from bethejax.pytree import Frozen, replace, static
 
 # (degree, number of nodes with that degree), by rising degree.
@@ -45,6 +45,7 @@ class Layout(Frozen):
     check_order: Array | None = None
     edge_order: Array | None = None
     padding: Padding | None = None
+    layer_runs: tuple[RunShape, ...] | None = static(default=None)
 
     @property
     def num_bits(self) -> int:
@@ -144,6 +145,9 @@ def lay_out(
         table = np.full((len(layers), max(map(len, layers))), len(names))
         for row, checks in zip(table, layers, strict=True):
             row[: len(checks)] = names[checks]
+    # Regular matrices keep a single run, so that those of one family share their compiled code.
+    is_regular = layers is None and len(check_groups) == 1
+    runs = None if room or is_regular else cut_into_runs(table, check_degrees)
     padding = None
     if room is not None:
         slot_edges = np.where(slots >= 0, np.cumsum(slots >= 0) - 1, -1)
@@ -161,6 +165,7 @@ def lay_out(
         indices(check_order) if room or len(check_groups) > 1 else None,
         indices(edge_order) if room or len(check_groups) > 1 else None,
         padding,
+        runs,
     )
 
 

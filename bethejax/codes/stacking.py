@@ -32,7 +32,7 @@ def stack_codes(codes: Iterable[Code]) -> Code:
             f"but these have {' and '.join(map(str, sorted(shapes)))}"
         )
 
-    layouts = [code.layout for code in codes]
+    layouts = [replace(code.layout, layer_runs=None) for code in codes]
     if len(set(map(jax.tree.structure, layouts))) > 1 or layouts[0].padding is not None:
         matrices = [code.to_matrix().sorted_indices() for code in codes]
         bits, checks = (np.sort(side) for side in zip(*map(degrees_of, matrices), strict=True))

@@ -86,8 +86,15 @@ class BP(PaperBP):
 
         def update_layer(layer: Layer, h: Field, u: Field) -> tuple[Field, Field]:
             share, *numbers = layer.extras
-            new = layer.check_fields(graph.clip(h - u, self.max_llr), rule)
-            new = _adjusted(graph, new, u, *numbers)
+
+            def adjusted_rule(fields: Array, parity: Array | None) -> Array:
+                return graph.plain(_adjusted(graph, rule(fields, parity), u, *numbers))
+
+            edge = graph.clip(h - u, self.max_llr)
+            if self.needs().odds or callable(self.rule):
+                new = _adjusted(graph, layer.check_fields(edge, rule), u, *numbers)
+            else:  # Within the rule, the adjustments need no pass of their own.
+                new = layer.check_fields(edge, adjusted_rule)
             return h + (new - u if share is None else share * (new - u)), new
 
         if self.schedule == "flooding":

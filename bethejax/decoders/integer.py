@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -77,10 +78,11 @@ class IntegerMinSum(Decoder[Counts]):
 
     def step(self, graph: Graph, state: Counts, index: Array) -> Counts:
         sums, messages, channel = state
+        rule = functools.partial(min_sum, shrink=self.shrunk)
 
         def update_layer(layer: Layer, sums: Any, messages: Any) -> tuple[Array, Array]:
             rest = self.add(sums, -messages)
-            new = self.shrunk(layer.check_fields(rest, min_sum))
+            new = graph.plain(layer.check_fields(rest, rule))
             return self.add(rest, new), new
 
         if channel is None:
@@ -121,7 +123,8 @@ class IntegerMinSum(Decoder[Counts]):
         return fresh._replace(sums=sums, messages=messages)
 
     def needs(self) -> Needs:
-        return Needs(layers=self.schedule == "layered", lanes=128)
+        is_layered = self.schedule == "layered"
+        return Needs(layers=is_layered, lanes=None if is_layered else 128)
 
 
 def _saturated(values: Array, bits: int) -> Array:

@@ -25,6 +25,7 @@ from bethejax.kernels.symmetric import with_symmetric_jacobian
 from bethejax.pytree import is_real
 
 CheckRule = Callable[..., Array]
+Shrink = Callable[[Array], Array]
 
 
 def sign(field: Array) -> Array:
@@ -78,27 +79,37 @@ def sum_product(fields: Array, parity: Array | None = None) -> Array:
     return _with_parity(sum_product_of_fields, fields, parity)
 
 
-def min_sum(fields: Array, parity: Array | None = None) -> Array:
+def min_sum(fields: Array, parity: Array | None = None, *, shrink: Shrink | None = None) -> Array:
     """The check rule u = the smallest size among the other slots, with the product of their signs.
 
-    The arguments are those of `sum_product`. The fields may also be signed integers.
+    The arguments are those of `sum_product`. The fields may also be signed integers. `shrink`
+    maps the sizes before they are sent. That is cheap, since a check has only two of them.
     """
     if parity is not None and parity.dtype != fields.dtype:
         parity = (sign(parity) * certain(fields.dtype)).astype(fields.dtype)
+    rule = _min_sum if shrink is None else functools.partial(_shrunk_min_sum, shrink)
+    return _with_parity(rule, fields, parity)
 
-    return _with_parity(_min_sum, fields, parity)
+
+def _shrunk_min_sum(shrink: Shrink, fields: Array) -> Array:
+    """The product of the signs is an exclusive or of the floats' sign bits."""
+    if len(fields) <= 1:
+        return shrink(jnp.full_like(fields, certain(fields.dtype)))
+
+    def summary(fields: Array) -> Operands:
+        least, second, signs = (x[None] for x in two_smallest(fields))
+        return least, shrink(least), shrink(second), signs
+
+    least, usual, for_the_least, signs = stage(summary, fields)
+    size = jnp.where(jnp.abs(fields) > least, usual, for_the_least)
+    if not is_real(fields):
+        return jnp.where(signs ^ fields < 0, -size, size)
+    return flipped(size + 0 * fields, signs ^ as_bits(fields))  # Adding 0 keeps a NaN.
 
 
 @jax.custom_jvp
 def _min_sum(fields: Array) -> Array:
-    """The product of the signs is an exclusive or of the floats' sign bits."""
-    if len(fields) <= 1:
-        return jnp.full_like(fields, certain(fields.dtype))
-    least, second, signs = (x[None] for x in stage(two_smallest, fields))
-    size = jnp.where(jnp.abs(fields) > least, least, second)
-    if not is_real(fields):
-        return jnp.where(signs ^ fields < 0, -size, size)
-    return flipped(size + 0 * fields, signs ^ as_bits(fields))  # Adding 0 keeps a NaN.
+    return _shrunk_min_sum(lambda size: size, fields)
 
 
 @_min_sum.defjvp

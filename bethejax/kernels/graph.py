@@ -123,19 +123,23 @@ class Graph(Frozen):
             raise InputError("odds reach the checks through graph.clip(field, max_llr)")
         is_ours = rule is sum_product or rule is min_sum
         layout = self.layout if is_ours else self.layout.with_exact_checks()
-        blocks: list[Any]
-        if isinstance(edge, Mean):
-            blocks = list(map(Mean, moves.split_checks(layout, edge.value, 1)))
-        else:
-            blocks = moves.split_checks(layout, edge, certain(edge.dtype))
-        pairs = zip(blocks, moves.split_nodes(self.parity, layout.check_groups), strict=True)
-        run = functools.partial(apply_rule, rule)
+
+        def run(group: int, edge: Any, parity: Array | None) -> Field:
+            # A stage gets all edges and cuts its own out, as a slice made for it would be a copy.
+            if isinstance(edge, Mean):
+                block: Field = Mean(moves.split_checks(layout, edge.value, 1)[group])
+            else:
+                block = moves.split_checks(layout, edge, certain(edge.dtype))[group]
+            own = moves.split_nodes(parity, layout.check_groups)[group]
+            return moves.join([apply_rule(rule, block, own)])
+
         # Only sum-product is left to fuse. On JAX 0.10, a large fusion that reads the edges both
         # in their places and across slots may write over them, and min-sum's gradient is one.
         call = moves.stage if rule is sum_product else moves.stage_always
-        is_fused = rule is sum_product and len(blocks) == 1
-        messages = [run(*pair) if is_fused else call(run, *pair) for pair in pairs]
-        return moves.join_checks(layout, messages)
+        runs = [functools.partial(run, group) for group in range(len(layout.check_groups))]
+        if rule is sum_product and len(runs) == 1:
+            return moves.join_checks(layout, [runs[0](edge, self.parity)])
+        return moves.join_checks(layout, [call(run, edge, self.parity) for run in runs])
 
     def sweep_layers(
         self,

@@ -1,20 +1,23 @@
 """Sequential schedules: visit the checks layer by layer, and a layer's edges slot by slot.
 
-Checks in one layer share no bit, so updating them together is the same as one after another.
+Checks in one layer share no bit, so updating them together is the same as one after another. A
+layer gathers the rows of its bits and edges, and writes them back in place.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.aliases import PyTree
-from bethejax.codes import Code, node_degrees, slot_checks
+from bethejax.aliases import PyTree, Tree
+from bethejax.codes import Code, RunShape, node_degrees, slot_checks
 from bethejax.kernels import moves
 from bethejax.kernels.check_rules import (
     CheckRule,
@@ -24,22 +27,24 @@ from bethejax.kernels.check_rules import (
     sign,
     sum_product,
 )
-from bethejax.kernels.odds import Field, Mean, for_bits
-from bethejax.pytree import Frozen, replace
-from bethejax.sharding import vary_like
+from bethejax.kernels.odds import Field, Mean, Odds, for_bits
+from bethejax.pytree import Frozen
 
 
-class Layers(Frozen):
-    """Edges as [layer, slot, place]. Padding repeats real entries, whose results nobody reads."""
+class LayerRun(Frozen):
+    """Consecutive layers of one shape. Their edges and bits are listed as [layer, slot, place].
+
+    Padding repeats real entries, whose results are not written back.
+    """
 
     checks: Array  # [layer, place]
     edges: Array
     bits: Array
     is_edge: Array | None  # False in the slots that a short check lacks
-    # These three point into the flattened table.
-    earlier: Array  # the entry that visited the same bit last, wrapping round to the last layer
-    bit_places: Array  # [bit]: the last entry that visits it, or -1
-    edge_places: Array  # [edge]: its entry
+    is_real: Array  # False there too, and in the places that a short layer lacks
+
+
+Layers: TypeAlias = tuple[LayerRun, ...]
 
 
 class Layer(Frozen):
@@ -79,28 +84,26 @@ class Layer(Frozen):
         def gather_later(later: Field, field: Field) -> tuple[Field, Field]:
             return box_plus(later, field), later
 
+        def updated(bit: PyTree, field: Field, u: Field, is_edge: Array | None) -> Field:
+            # Without the barrier, JAX 0.12 works out each slot again for the next.
+            new = lax.optimization_barrier(update(bit, field, u))
+            return new if is_edge is None else moves.where(is_edge, new, neutral)
+
         def visit(earlier: Field, inputs: PyTree) -> tuple[Field, Field]:
             bit, field, later, is_edge = inputs
-            new = update(bit, field, box_plus(earlier, later))
-            new = lax.optimization_barrier(
-                new
-            )  # or JAX 0.12 works out each slot again for the next
-            new = new if is_edge is None else moves.where(is_edge, new, neutral)
+            new = updated(bit, field, box_plus(earlier, later), is_edge)
             return box_plus(earlier, new), new
 
         if not isinstance(edge, Mean) or len(edge.value) > 8:
             _, later = lax.scan(gather_later, neutral, edge, reverse=True)
             return lax.scan(visit, start, (bit, edge, later, self.is_edge))[1]
-        # The same two loops written out, where XLA then needs only one kernel for each slot.
-        slots = [moves.part((bit, edge, self.is_edge), slot) for slot in range(len(edge.value))]
-        news = []
-        for slot, (bit, field, is_edge) in enumerate(slots):
-            later = functools.reduce(
-                box_plus, [field for _, field, _ in slots[slot + 1 :]], neutral
-            )
-            start, new = visit(start, (bit, field, later, is_edge))
-            news.append(new)
-        return jax.tree.map(lambda *rows: jnp.stack(rows), *news)
+        # The same, written out. Each slot multiplies the others afresh, which saves XLA a kernel.
+        fields: list[Field] = [moves.part(edge, slot) for slot in range(len(edge.value))]
+        for slot, field in enumerate(fields):
+            others = [*fields[slot + 1 :], *fields[:slot][::-1], start]
+            own, is_edge = moves.part((bit, self.is_edge), slot)
+            fields[slot] = updated(own, field, functools.reduce(box_plus, others), is_edge)
+        return jax.tree.map(lambda x: x.reshape(edge.value.shape), moves.stage(moves.join, fields))
 
     def _masked(self, edge: Field) -> Field:
         return edge if self.is_edge is None else moves.where(self.is_edge, edge, certain_like(edge))
@@ -108,9 +111,9 @@ class Layer(Frozen):
 
 def tabulate(code: Code) -> Layers:
     """The tables for one code."""
-    code = replace(code, layout=code.layout.with_exact_checks())
-    assert code.layout.layers is not None
-    groups = code.layout.check_groups
+    layout = code.layout.with_exact_checks()
+    assert layout.layers is not None
+    groups = layout.check_groups
     degrees = node_degrees(groups)
     # The first edge of each check, and the distance from one of its slots to the next.
     starts = np.zeros(len(degrees), np.int32)
@@ -119,37 +122,26 @@ def tabulate(code: Code) -> Layers:
     counts = [count for _, count in groups]
     strides = np.repeat(counts, counts).astype(np.int32)
 
-    checks = jnp.minimum(code.layout.layers, code.num_checks - 1)
-    start, stride, degree = (
-        jnp.asarray(table)[checks][:, None] for table in (starts, strides, degrees)
-    )
-    slot = np.arange(degrees.max(), dtype=np.int32)[None, :, None]
-    is_edge = degree > slot
-    edges = jnp.where(is_edge, start + slot * stride, 0)
-    if (slot_edges := code.layout.slot_edges) is not None:
-        edges = slot_edges[edges]
-        is_edge, edges = is_edge & (edges >= 0), jnp.maximum(edges, 0)
-    bits = code.layout.edge_bits[edges]
-    is_real = is_edge & (code.layout.layers < code.num_checks)[:, None]
+    def run(table: Array, shape: RunShape) -> LayerRun:
+        checks = jnp.minimum(table, code.num_checks - 1)
+        start, stride, degree = (
+            jnp.asarray(x)[checks][:, None] for x in (starts, strides, degrees)
+        )
+        slot = np.arange(shape.slots, dtype=np.int32)[None, :, None]
+        is_edge, edges = degree > slot, start + slot * stride
+        if layout.slot_edges is not None:
+            edges = layout.slot_edges[edges]
+            is_edge &= edges >= 0
+        is_real = is_edge & (table < code.num_checks)[:, None]
+        edges, mask = jnp.where(is_edge, edges, 0), is_edge if shape.has_short_checks else None
+        return LayerRun(checks, edges, layout.edge_bits[edges], mask, is_real)
 
-    places = jnp.arange(edges.size, dtype=jnp.int32).reshape(edges.shape)
-
-    def visit(latest: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
-        bits, places = layer
-        return latest.at[bits].set(places, mode="drop"), latest.at[bits].get(mode="clip")
-
-    unseen = vary_like(jnp.full(code.num_bits, -1, jnp.int32), bits)
-    last, earlier = lax.scan(visit, unseen, (jnp.where(is_real, bits, code.num_bits), places))
-    edge_places = jnp.zeros(code.num_edges, jnp.int32)
-    return Layers(
-        checks,
-        edges,
-        bits,
-        is_edge if len(groups) > 1 or slot_edges is not None else None,
-        jnp.where(earlier < 0, jnp.maximum(last[bits], 0), earlier),
-        last,
-        edge_places.at[jnp.where(is_real, edges, code.num_edges)].set(places, mode="drop"),
-    )
+    is_mixed = len(groups) > 1 or layout.slot_edges is not None
+    count, places = layout.layers.shape
+    shapes = layout.layer_runs or [RunShape(count, places, groups[-1][0], is_mixed)]
+    ends = itertools.accumulate(shape.layers for shape in shapes)
+    pairs = zip(ends, shapes, strict=True)
+    return tuple(run(layout.layers[end - x.layers : end, : x.places], x) for end, x in pairs)
 
 
 def sweep_layers(
@@ -167,30 +159,40 @@ def sweep_layers(
     returns both anew. `extras` holds arrays of one row, or of one row for each edge.
     """
 
-    def spread(values: Array) -> Array:
-        if len(values) == 1:
-            return jnp.broadcast_to(values, (len(layers.edges), 1, 1, values.shape[-1]))
-        shape = (len(values), max(values.shape[-1], layers.edges.shape[-1]))
-        return moves.take(jnp.broadcast_to(values, shape), layers.edges)
+    def visit(fields: tuple[Field, Field], own: LayerRun) -> tuple[tuple[Field, Field], None]:
+        def spread(values: Array) -> Array:
+            return values[None] if len(values) == 1 else _read(values, own.edges)
 
-    each = Layer(moves.take(parity, layers.checks), layers.is_edge, jax.tree.map(spread, extras))
+        layer = Layer(moves.take(parity, own.checks), own.is_edge, jax.tree.map(spread, extras))
+        total, edge = update(layer, *map(_read, fields, (own.bits, own.edges)))
+        total = for_bits(total) if isinstance(total, Odds) else moves.vectorised(total)
+        write = functools.partial(_write, own.is_real)
+        return (write(fields[0], own.bits, total), write(fields[1], own.edges, edge)), None
 
-    def stored_update(*arguments: PyTree) -> tuple[Field, Field]:
-        total, edge = update(*arguments)
-        return for_bits(total), edge
+    def sweep(fields: tuple[Field, Field], _: None) -> tuple[tuple[Field, Field], None]:
+        for run in layers:
+            fields = lax.scan(visit, fields, run)[0]
+        return fields, None
 
-    # Each entry keeps its bit's total as it left it, and the next one fetches it from there. That
-    # needs no scatter, which is slow.
-    def visit(tables: tuple[Field, Field], index: Array) -> tuple[tuple[Field, Field], None]:
-        layer, earlier, edge = moves.part((each, layers.earlier, tables[1]), index)
-        new = moves.stage(stored_update, layer, moves.take(moves.join([tables[0]]), earlier), edge)
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
-        return jax.tree.map(put, tables, new), None
+    return lax.scan(sweep, (total, edge), length=repeats)[0]
 
-    tables = moves.stage(
-        lambda *rows: tuple(map(moves.take, rows, (layers.bits, layers.edges))), total, edge
-    )
-    order = jnp.asarray(np.tile(np.arange(len(layers.edges), dtype=np.uint32), repeats))
-    totals, edges = moves.join([lax.scan(visit, tables, order)[0]])
-    final = moves.take(totals, jnp.maximum(layers.bit_places, 0))
-    return moves.where(layers.bit_places >= 0, final, total), moves.take(edges, layers.edge_places)
+
+def _read(rows: Tree, index: Array) -> Tree:
+    return jax.tree.map(moves.vectorised, moves.take(rows, index))
+
+
+def _write(is_real: Array, rows: Tree, index: Array, new: Tree) -> Tree:
+    """Put the real entries back in their rows. The others aim beyond the end, and are dropped."""
+    is_real, index = (x.reshape(-1, x.shape[-1]) for x in (is_real, index))
+
+    def put(leaf: Array, values: Array) -> Array:
+        to = jnp.where(is_real, index, len(leaf) + np.arange(len(index), dtype=np.int32)[:, None])
+        values = values.reshape(len(to), 1, leaf.shape[-1])
+        if to.shape[-1] > 1:  # Each frame has a matrix of its own.
+            frames = np.arange(leaf.shape[-1])[None]
+            return leaf.at[to, frames].set(values[:, 0], mode="drop", unique_indices=True)
+        # XLA would bring any other scatter into this form, and copy the values on the way.
+        form = lax.ScatterDimensionNumbers((1, 2), (), (0,))
+        return lax.scatter(leaf, to, values, form, unique_indices=True, mode="drop")
+
+    return jax.tree.map(put, rows, new)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from bethejax.aliases import EitherArray, PyTree, Tree
 from bethejax.codes import Groups, Layout
+from bethejax.pytree import is_real
 
 # With fewer values than this, a stage costs more to compile and to call than it saves.
 _WORTH_STAGING = 400
@@ -48,6 +49,14 @@ def where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
         return jnp.where(lax.broadcast_to_rank(condition, b.ndim), a, b)
 
     return jax.tree.map(select, chosen, otherwise)
+
+
+def skip_unless(is_due: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`change(tree)`, which a CPU skips unless it is due. It must then change nothing anyway."""
+    if not is_cpu():  # A test would make the host wait for the accelerator.
+        return change(tree)
+    start = is_due, tree  # A loop of one trip or none works in place, where `lax.cond` would copy.
+    return lax.while_loop(lambda x: x[0], lambda x: (x[0] & False, change(x[1])), start)[1]
 
 
 def count_each(flags: Sequence[Array]) -> list[Array]:
@@ -133,6 +142,15 @@ def once(values: Array) -> Array:
 
 
 once.defjvps(lambda change, *_: change)
+
+
+def vectorised(values: Array) -> Array:
+    """`values`, worked out by a loop that a CPU runs on whole vectors.
+
+    LLVM unrolls a very short loop over the lanes into scalar code, which is several times as slow.
+    With the division of `once`, a loop over 64 floats is too long for that.
+    """
+    return once(values) if is_real(values) and values.shape[-1] >= 64 and is_cpu() else values
 
 
 def _zeros_as(shape: jax.ShapeDtypeStruct) -> Array:

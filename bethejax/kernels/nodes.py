@@ -31,9 +31,9 @@ def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) 
         moves.take if layout.padding is None else functools.partial(moves.take_or, neutral=0)
     )
 
-    def add(slots: Array, start: Field | None, theta: Array | None, edge: Field) -> Any:
+    def add(slots: Array, start: Field | None, theta: Array, edge: Field) -> Any:
         if isinstance(start, Odds) and len(slots) > 7:
-            return add_many(take(edge.value, slots), start, theta)  # type: ignore[union-attr]
+            return add_many(functools.partial(take, edge), slots, theta)
         if isinstance(start, Odds):
             return add_up([take(edge, slot) for slot in slots], start, theta)
         if len(slots) == 0:
@@ -53,14 +53,14 @@ def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) 
         and slots[0].shape[-1] == 1
         and is_real(edge)
     ):
-        return moves.once(add(slots[0], None, None, edge))
-    parts = zip(slots, moves.split_nodes((start, theta), layout.bit_groups), strict=True)
-    return moves.join(
-        [
-            moves.stage(add, own, start, theta if len(own) > 5 else None, edge)
-            for own, (start, theta) in parts
-        ]
-    )
+        return moves.once(add(slots[0], None, theta, edge))
+
+    def add_group(group: int, given: tuple[Field | None, Array], edge: Field) -> Field:
+        # A stage cuts its own bits out, as a slice made for it would be a copy.
+        return add(slots[group], *moves.split_nodes(given, layout.bit_groups)[group], edge)
+
+    groups = (functools.partial(add_group, group) for group in range(len(slots)))
+    return moves.join([moves.stage(add_own, (start, theta), edge) for add_own in groups])
 
 
 def _widened(values: Array) -> Array:
@@ -91,7 +91,8 @@ def _over_checks(
         functools.partial(moves.take_or, neutral=0) if is_padded else moves.take
     )
 
-    def run(flags: Array) -> Array:
+    def run(flat: Array) -> Array:
+        flags = flat.reshape(shape)
         blocks = (take(flags, index) for index in moves.split_checks(layout, layout.edge_bits, -1))
         return (
             moves.join(
@@ -100,4 +101,5 @@ def _over_checks(
             > 0
         )
 
-    return moves.stage(run, flags.astype(np.uint8))
+    shape = flags.shape  # The flags are worked out in one flat loop, which vectorises better.
+    return moves.stage(run, flags.astype(np.uint8).ravel())

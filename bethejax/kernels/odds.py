@@ -7,7 +7,7 @@ float32 cannot tell an LLR above `ODDS_LIMIT` from certainty.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -186,7 +186,7 @@ def _clipped_mean_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Arr
 
 def add_rows(values: Array) -> Array:
     """Sum over the first axis. A short sum is written out, since XLA fuses no reduction."""
-    return functools.reduce(jnp.add, values) if len(values) <= 8 else values.sum(0)
+    return functools.reduce(jnp.add, values) if len(values) <= 16 else values.sum(0)
 
 
 @jax.custom_jvp
@@ -237,7 +237,10 @@ def add_up(terms: Sequence[Odds], prior: Odds | None = None, theta: PyTree = Non
     return product([Ratio(first), product(terms[:5])])
 
 
-def add_many(means: Array, prior: Odds, theta: PyTree) -> Ratio:
-    """`add_up` for any number of edges, which lie along the first axis."""
-    theta = jnp.where(jnp.abs(theta) > LARGEST_RATIO, theta, as_field(prior))
-    return Ratio(jnp.exp(-2 * (theta + _sum_by_fives(means))))
+def add_many(take: Callable[[Array], Mean], slots: Array, theta: Array) -> Ratio:
+    """`add_up` for any number of edges. A short sum is written out, to fuse with its gathers."""
+    if len(slots) > 20:
+        return Ratio(jnp.exp(-2 * (theta + _sum_by_fives(take(slots).value))))
+    terms = [take(slot) for slot in slots]
+    fives = (as_field(add_up(terms[at : at + 5])) for at in range(0, len(terms), 5))
+    return Ratio(jnp.exp(-2 * functools.reduce(jnp.add, fives, theta)))

@@ -95,6 +95,11 @@ class Batch(Frozen):
         own = jax.tree.map(function, replace(self, code=None) if self.has_one_code else self)
         return replace(own, code=self.code) if self.has_one_code else own
 
+    def may_be_invalid(self, *results: Array) -> Array:
+        """One flag for all frames, and much cheaper than `is_valid`: a NaN spoils a sum."""
+        rest = replace(self, llr=self.llr[:, :0]).is_valid()
+        return jnp.isnan(sum(row.sum() for row in (self.llr, *results))) | ~rest.all()
+
     def is_valid(self, *results: Array) -> Array:
         """For each frame of a flat batch: no NaN here or in `results`, and a binary syndrome."""
         nans = count_each([jnp.isnan(row) for row in (self.llr, *results)])
@@ -258,7 +263,7 @@ def check_data(decoder: Decoder, batch: Batch) -> None:
 
 def without_layers(code: Code) -> Code:
     """The table of layers differs in shape between matrices, which would each compile anew."""
-    return replace(code, layout=replace(code.layout, layers=None))
+    return replace(code, layout=replace(code.layout, layers=None, layer_runs=None))
 
 
 def cast(model: Tree, dtype: DTypeLike) -> Tree:

@@ -15,8 +15,8 @@ class Tiling:
     """Overrides for how frames are spread over the hardware. None leaves the choice to us.
 
     Args:
-        lanes: frames that step together. 32 on a CPU, to stay in cache; elsewhere enough for
-            2**25 edge values.
+        lanes: frames that step together. On a CPU 32, to stay in cache, or 64 for a layered
+            decoder; elsewhere enough for 2**25 edge values.
         swap: finished frames replaced in one go. 1 on a CPU; elsewhere all lanes.
         chunk: frames that `sweep` draws for each call to the device.
         threads: host threads for each device. On a CPU the cores are shared out; elsewhere 1.
@@ -31,7 +31,7 @@ class Tiling:
     burst: int | None = None
 
     def __post_init__(self) -> None:
-        for name, value in dataclasses.asdict(self).items():
+        for name, value in vars(self).items():
             if value is not None:
                 object.__setattr__(self, name, whole_number(name, value))
 
@@ -47,8 +47,12 @@ class Plan(NamedTuple):
 
 
 def for_decoder(tiling: Tiling | None, decoder: Decoder) -> Tiling | None:
-    """With the lanes that the decoder asks for, unless the user has chosen."""
-    lanes = decoder.needs().lanes
+    """With the lanes that the decoder asks for, unless the user has chosen.
+
+    A layer's kernels are short, and run on whole vectors only from 64 lanes on.
+    """
+    needs = decoder.needs()
+    lanes = needs.lanes or (64 if needs.layers else None)
     if lanes is None or (tiling and tiling.lanes) or jax.default_backend() != "cpu":
         return tiling
     return dataclasses.replace(tiling or Tiling(), lanes=lanes)
@@ -68,7 +72,9 @@ def make_plan(
         return 1 << max(values // max(num_edges, data_size, 1), 1).bit_length() - 1
 
     lanes = tiling.lanes or (32 if is_cpu else min(max(frames_for(2**25), 128), 2**16))
-    chunk = tiling.chunk or (max(lanes, min(frames_for(2**22), 1024)) if is_cpu else 4 * lanes)
+    # On a CPU we avoid a power of two, whose rows would compete for the same places in the cache.
+    usual = min(frames_for(2**22), 1024) * 15 // 16 if is_cpu else 4 * lanes
+    chunk = tiling.chunk or max(lanes, usual)
     if num_frames is not None:
         lanes = max(min(lanes, num_frames), 1)
     swap = min(tiling.swap or (1 if is_cpu else lanes), lanes)

@@ -59,3 +59,12 @@ def test_so_is_its_derivative_in_both_directions(degree):
 
 def test_a_nan_is_not_lost():
     assert np.isnan(bj.sum_product(np.array([1, np.nan, 2], np.float32).reshape(3, 1, 1))).any()
+
+
+@pytest.mark.parametrize("degree", [11, 23])
+def test_a_bit_of_high_degree_hears_all_its_checks_on_odds(degree):
+    """The bit shares a check with each of the others, so its LLR ends as the sum of all."""
+    matrix = np.c_[np.ones(degree, int), np.eye(degree, dtype=int)]
+    llr = np.random.default_rng(0).normal(0, 1, degree + 1).astype(np.float32)
+    found = bj.unroll(bj.BP(), bj.Code.from_matrix(matrix), llr, 1).llr[0, 0]
+    np.testing.assert_allclose(found, llr.sum(), atol=1e-4)
