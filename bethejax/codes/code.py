@@ -160,7 +160,9 @@ class Code(Frozen):
         """
         positions = self.sent_positions(rv)
         rows = real_rows("llr", llr, len(positions), "bits on the air")
-        return over_frames(add_up, (self.num_bits,), (positions, rows), lambda: [0, rows.ndim - 1])
+        unsent = 0 if self.unsent is None else self.unsent.shape[-1]
+        sizes = self.num_bits, self.num_sent > self.num_bits - unsent
+        return over_frames(add_up, sizes, (positions, rows), lambda: [0, rows.ndim - 1])
 
     def sent_positions(self, rv: int | None = None) -> Array:
         """The bit of the code at each place on the air."""

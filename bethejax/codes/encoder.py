@@ -97,14 +97,11 @@ def _extract(encoder: Encoder, codeword: Array) -> Array:
 def _encode(encoder: Encoder, information: Array) -> Array:
     shape = information.shape[:-1]
     num_frames, num_words = int(np.prod(shape)), encoder._dense_masks.shape[1]
-    bits = jnp.zeros((32 * num_words, num_frames), jnp.uint32)
-    bits = bits.at[encoder.positions].set(
-        information.reshape(num_frames, encoder.dimension).T.astype(jnp.uint32)
-    )
-
-    shifted = (
-        bits.reshape(num_words, 32, num_frames) << np.arange(32, dtype=np.uint32)[None, :, None]
-    )
+    bits = jnp.zeros((32 * num_words, num_frames), jnp.uint8)
+    rows = information.reshape(num_frames, encoder.dimension).astype(jnp.uint8)
+    bits = bits.at[encoder.positions].set(rows.T)
+    places = np.arange(32, dtype=np.uint32)[None, :, None]
+    shifted = bits.reshape(num_words, 32, num_frames).astype(jnp.uint32) << places
 
     def mix(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         return total ^ (pair[0][:, None] & pair[1][None]), None
@@ -113,7 +110,7 @@ def _encode(encoder: Encoder, information: Array) -> Array:
     if len(mixed):
         words = encoder._dense_masks.T, shifted.sum(1, dtype=jnp.uint32)
         mixed, _ = lax.scan(mix, vary_like(mixed, bits), words)
-        bits = bits.at[encoder._dense_bits].set(lax.population_count(mixed))
+        bits = bits.at[encoder._dense_bits].set(lax.population_count(mixed).astype(jnp.uint8))
 
     # Sums are reduced modulo 2 at the end; overflow keeps their parity.
     def follow(bits: Array, pair: Array) -> tuple[Array, None]:

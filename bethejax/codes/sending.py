@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from bethejax.aliases import EitherArray, Indices
 from bethejax.errors import InputError, whole_number
@@ -76,10 +76,16 @@ class Sending(Frozen):
 
 
 @jax.jit
-def pick(positions: Array, codeword: Array) -> Array:
-    return codeword[..., positions]
+def pick(positions: Array, rows: Array) -> Array:
+    """`rows[..., positions]`, row by row. Left to itself, XLA would transpose the rows twice."""
+    index = jnp.broadcast_to(positions, (*rows.shape[:-1], len(positions)))
+    return jnp.take_along_axis(rows, index, -1, mode="clip", wrap_negative_indices=False)
 
 
-@jax.jit(static_argnums=0)
-def add_up(size: int, positions: Array, llr: Array) -> Array:
-    return jnp.zeros_like(llr, shape=(*llr.shape[:-1], size)).at[..., positions].add(llr)
+@jax.jit(static_argnums=(0, 1))
+def add_up(size: int, has_repeats: bool, positions: Array, llr: Array) -> Array:
+    if has_repeats or not len(positions):
+        return jnp.zeros_like(llr, shape=(*llr.shape[:-1], size)).at[..., positions].add(llr)
+    # Each bit can then fetch its own LLR, which is much faster.
+    places = jnp.full(size, -1).at[positions].set(jnp.arange(len(positions)))
+    return jnp.where(lax.broadcast_to_rank(places < 0, llr.ndim), 0, pick(places, llr))

@@ -12,7 +12,7 @@ from bethejax.cap.guard import guarded, warns_of_cap
 from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder
 from bethejax.errors import whole_number
-from bethejax.kernels import Fields
+from bethejax.kernels import Fields, moves
 from bethejax.machinery import Batch, Tiling, blank_invalid, lanes, make_batch, make_plan, tiles
 from bethejax.machinery.compiling import compiled, on_wide_vectors
 from bethejax.machinery.jax_rules import transformable
@@ -95,13 +95,16 @@ def _loop(run: Decoding, batch: Batch) -> Attempt:
     form = tiles.form_for(run.decoder, run.use_odds)
 
     def report(done: lanes.Outcome) -> Decoded:
-        own = lanes.rows_of(batch, done.cargo)
-        order, is_valid = own.code.layout.bit_order, own.is_valid(done.fields)
+        order = lanes.rows_of(batch, done.cargo).code.layout.bit_order
         bits, llr = tiles.unsort(done.bits, order), 2 * tiles.unsort(done.fields, order)
-        is_codeword = done.is_codeword & is_valid
-        return Decoded(bits.astype(jnp.int8), blank_invalid(llr, is_valid), is_codeword, done.steps)
+        return Decoded(bits.astype(jnp.int8), llr, done.is_codeword, done.steps)
+
+    def without_invalid(result: Decoded) -> Decoded:
+        is_valid = batch.is_valid(result.llr)
+        return blank_invalid(replace(result, is_codeword=result.is_codeword & is_valid), is_valid)
 
     result = lanes.run_batch(run.decoder, batch, form, plan, run.max_steps, report)
+    result = moves.skip_unless(batch.may_be_invalid(result.llr), without_invalid, result)
     result = replace(result, is_capped=jnp.zeros_like(result.is_codeword))
     # The steps tell which frames are stuck, since OSD finds a codeword for those as well.
     return Attempt(result, is_stuck=result.steps >= run.max_steps)

@@ -1,6 +1,7 @@
 """Compile a function of a batch."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from bethejax.sharding import vary_like
 
 # With fewer LLRs than this, a call's time is mostly overhead, and NumPy is done before JAX starts.
 FEW_LLRS = 2**14
+# Fewer frames than this fill one tile at most, which our threads cannot share.
+_FRAMES_FOR_THREADS = 128
 
 
 def compiled(function: Driver) -> Driver:
@@ -46,17 +49,20 @@ def compiled(function: Driver) -> Driver:
 @wrapper
 def on_wide_vectors(function: Driver, settings: PyTree, batch: Batch) -> PyTree:
     """Apply `widened` to a `compiled` function whenever the batch is large."""
-    is_long = batch.llr.size > FEW_LLRS and not is_traced((settings, batch))
-    return (widened(function, ()) if is_long else function)(settings, batch)
+    if batch.llr.size <= FEW_LLRS or is_traced((settings, batch)):
+        return function(settings, batch)
+    return widened(function, (), math.prod(batch.shape) < _FRAMES_FOR_THREADS)(settings, batch)
 
 
-def widened(jitted: Driver, static_argnums: int | tuple[int, ...]) -> Driver:
+def widened(jitted: Driver, static_argnums: int | tuple[int, ...], splits: bool = False) -> Driver:
     """The same function, compiled for a CPU's widest vectors. Left alone, XLA stops at 256 bits.
 
-    Only a whole program can have compiler options, so under a caller's `jit` nothing changes.
+    XLA also `splits` each large kernel among the cores. Where we run a thread on each core, that
+    only makes the threads wait for each other. Only a whole program can have compiler options, so
+    under a caller's `jit` nothing changes.
     """
     is_possible = jax.default_backend() == "cpu" and not is_staged()
-    return _wide(jitted, static_argnums) if is_possible else jitted
+    return _wide(jitted, static_argnums, splits) if is_possible else jitted
 
 
 def is_staged() -> bool:
@@ -65,6 +71,8 @@ def is_staged() -> bool:
 
 
 @functools.cache
-def _wide(jitted: Driver, static_argnums: int | tuple[int, ...]) -> Driver:
-    options = {"xla_cpu_prefer_vector_width": 512}
+def _wide(jitted: Driver, static_argnums: int | tuple[int, ...], splits: bool) -> Driver:
+    options: dict[str, int | str] = {"xla_cpu_prefer_vector_width": 512}
+    if not splits:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return jax.jit(jitted, static_argnums=static_argnums, compiler_options=options)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from bethejax.aliases import SideInformation, Tree
 from bethejax.codes import Code, Layout, SpinModel, node_degrees
+from bethejax.codes.sending import pick
 from bethejax.decoders import Decoder
 from bethejax.errors import whole_number
 from bethejax.kernels import CERTAIN, Fields, Graph, Layers, inverse, prior_odds, tabulate
@@ -129,6 +130,8 @@ def sort(values: Array, order: Array | None) -> Array:
         return values
     if order.ndim > 1:
         return jax.vmap(sort)(values, order)
+    if values.ndim == 2 and len(values) > 1:
+        return pick(order, values)
     return values.at[..., order].get(mode="promise_in_bounds", unique_indices=True)
 
 

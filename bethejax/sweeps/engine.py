@@ -17,7 +17,8 @@ from bethejax.drivers.decode import Decoding, decode_here
 from bethejax.errors import InputError
 from bethejax.linear_algebra import unbatched
 from bethejax.machinery import Batch, Plan, Tiling, cast, tiles, wanted_first, widened
-from bethejax.machinery.lanes import Limits, Outcome, Pool, Progress, Queue, advance, empty_pool
+from bethejax.machinery.lanes import Limits, Outcome, Progress, advance
+from bethejax.machinery.pools import Pool, Queue, empty_pool
 from bethejax.pytree import replace
 from bethejax.sweeps.scores import score, score_decoded
 from bethejax.sweeps.source import Source
@@ -99,11 +100,22 @@ def run_queue(
     decoder = cast(decoder, jnp.float32)
 
     def report(outcome: Outcome) -> Array:
-        tickets, sent = outcome.cargo
-        return jnp.concatenate([tickets, score(decoder, source, outcome, sent)], 1)
+        tickets, *truth = outcome.cargo
+        return jnp.concatenate([tickets, score(decoder, source, outcome, *truth)], 1)
 
     own = Limits(taken, max_steps, drain > 0, max_rounds)
-    return advance(decoder, plan, pool, queue, own, report)
+    return advance(decoder, plan, pool, _with_theta(queue), own, report)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def start_pool(plan: Plan, decoder: Decoder, source: Source, queue: Queue) -> Pool:
+    """An empty pool. The source's stamp makes JAX trace it anew when a user's decoder changes."""
+    return empty_pool(decoder, _with_theta(queue), plan.lanes)
+
+
+def _with_theta(queue: Queue) -> Queue:
+    """The channel's fields travel as cargo too, since a failure is judged by them."""
+    return queue._replace(cargo=(*queue.cargo, queue.graph.theta))
 
 
 @jax.jit
@@ -168,7 +180,7 @@ class Stream:
             order, size = wanted_first(work.watch.is_open & ~work.watch.is_skipped)
             queue = jax.device_put(queue._replace(order=order, size=size), self.device)
         else:
-            queue, is_valid = draw_queue(form, plan.chunk, *inputs)
+            queue, is_valid = widened(draw_queue, (0, 1))(form, plan.chunk, *inputs)
         if not is_valid:
             raise InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
         return queue, size, work
@@ -205,7 +217,7 @@ class Stream:
                 return
             is_first = pool is None
             if pool is None:
-                pool = jax.device_put(empty_pool(decoder, queue, plan.lanes), self.device)
+                pool = jax.device_put(start_pool(plan, decoder, source, queue), self.device)
 
             called = time.perf_counter()
             limits = np.array([taken, max_steps, is_dry, max_rounds], np.int32)

@@ -9,21 +9,25 @@ from bethejax.cap.in_sweeps import is_capped_error
 from bethejax.channels import LinearGaussian
 from bethejax.decoders import Decoder
 from bethejax.drivers.decode import Decoded
+from bethejax.kernels import count_each
 from bethejax.machinery import Batch, Outcome, tiles
 from bethejax.results import CAPPED, LIKELIER, NO_CODEWORD, WRONG_CODEWORD
 from bethejax.sweeps.source import Source
 
 
-def score(decoder: Decoder, source: Source, outcome: Outcome, sent: Array | None) -> Array:
+def score(
+    decoder: Decoder, source: Source, outcome: Outcome, sent: Array | None, theta: Array
+) -> Array:
     """Bit errors, verdict and steps of each frame."""
     counted = source.counted
     if counted is not None:
         counted = tiles.sort(counted, source.code.layout.bit_order)
     is_wrong = outcome.bits if sent is None else outcome.bits ^ sent
-    errors = (is_wrong if counted is None else is_wrong & counted[None]).sum(1, dtype=jnp.int32)
+    (errors,) = count_each([is_wrong if counted is None else is_wrong & counted[None]])
 
     def judge() -> Array:
-        gains = jnp.where(is_wrong, jnp.where(outcome.bits, -outcome.theta, outcome.theta), 0)
+        bits = is_wrong if sent is None else is_wrong ^ sent  # This spares a read of the lane.
+        gains = jnp.where(is_wrong, jnp.where(bits, -theta, theta), 0)
         # On a discrete channel words tie, and rounding must not break the tie.
         gain, rounding = gains.sum(1), 1e-5 * jnp.abs(gains).sum(1)
         if (energy := _judge(decoder, source)).potential is not None:
@@ -32,7 +36,7 @@ def score(decoder: Decoder, source: Source, outcome: Outcome, sent: Array | None
         is_likelier = gain > rounding
         verdict = jnp.where(is_likelier, LIKELIER, WRONG_CODEWORD)
         verdict = jnp.where(outcome.is_codeword, verdict, NO_CODEWORD)
-        is_capped = is_capped_error(decoder, source.code, outcome.theta, 2 * gains.max(1))
+        is_capped = is_capped_error(decoder, source.code, theta, 2 * gains.max(1))
         verdict += CAPPED * (is_capped & (verdict != LIKELIER))
         return verdict.astype(jnp.int32)
 
@@ -47,8 +51,8 @@ def score_decoded(
     """`score` for what `decode` has returned."""
     rows = result.bits == 1, batch.llr / 2, None if sent is None else sent == 1
     bits, theta, sent = jax.tree.map(lambda x: tiles.sort(x, source.code.layout.bit_order), rows)
-    outcome = Outcome(bits, result.llr, result.is_codeword, theta, batch.data, result.steps, None)
-    return score(decoder, source, outcome, sent)
+    outcome = Outcome(bits, result.llr, result.is_codeword, batch.data, result.steps, None)
+    return score(decoder, source, outcome, sent, theta)
 
 
 def _judge(decoder: Decoder, source: Source) -> Energy:

@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.channels import QAM, Channel, LinearGaussian, Reception, binary, identity
+from bethejax.channels.normals import quick_awgn
 from bethejax.codes import Code, Encoder, GallagerEnsemble, draw_code, gf2, random_codeword
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError
+from bethejax.kernels.moves import stage_always as stage
 from bethejax.machinery import Batch, check_data, check_decoder
 from bethejax.pytree import Frozen, replace, static
 from bethejax.sweeps import shortcuts, tracing
@@ -73,6 +75,7 @@ class Source(Frozen):
         keys = jax.vmap(lambda number: jax.random.split(jax.random.fold_in(key, number), 3))(low)
         noise_keys, code_keys, word_keys = keys.T
 
+        # The stages keep XLA from laying all arrays out frames last, as the encoder has them.
         code, sent = self.code, None
         if (ensemble := self.ensemble) is not None:
             code = jax.vmap(lambda key: draw_code(ensemble, key))(code_keys)
@@ -81,14 +84,18 @@ class Source(Frozen):
             sent = jax.vmap(random_codeword)(code, word_keys)
         elif is_random and (encoder := self.encoder) is not None:
             draws = jax.vmap(lambda key: jax.random.bits(key, (encoder.dimension,), jnp.uint32))
-            sent = encoder.encode(draws(word_keys) & 1)
+            information = stage(lambda: (draws(word_keys) & 1).astype(jnp.uint8))
+            sent = stage(encoder.encode, information)
 
         words = jnp.zeros((len(low), code.num_bits), jnp.int8)
         words = words if sent is None or self.flips else sent
         is_whole = self.code.unsent is None and self.code.sending is None
-        bits = (words if is_whole else self.code.transmit(words)).astype(jnp.int32)
-        llr, data = binary.send(self.channel.function, noise_keys, bits, noise)
-        llr = llr if is_whole else self.code.receive(llr)
+        bits = (words if is_whole else stage(self.code.transmit, words)).astype(jnp.int32)
+        channel = self.channel.function
+        if channel is binary.awgn and binary.as_noise(noise).dtype == np.float32:
+            channel = quick_awgn
+        llr, data = binary.send(channel, noise_keys, bits, noise)
+        llr = llr if is_whole else stage(self.code.receive, llr)
         if isinstance(data, Reception) and not is_whole:
             data = replace(data, positions=jnp.broadcast_to(self.code.sent_positions(), bits.shape))
         if self.flips:

@@ -10,7 +10,6 @@ from jax.extend.core import jaxprs_in_params
 import bethejax as bj
 from bethejax.drivers import best_tiling
 from bethejax.machinery.hardware import make_plan
-from bethejax.machinery.lanes import empty_pool
 from bethejax.machinery.tiles import form_for
 from bethejax.sweeps import engine
 from bethejax.sweeps.source import make_source
@@ -32,7 +31,7 @@ def test_decoders_and_the_sweep_kernel_lower_without_callbacks(platform, decoder
         queue, _ = engine.draw_queue(
             form_for(decoder, True), plan.chunk, source, llr[0, 0], numbers
         )
-        pool = empty_pool(decoder, queue, plan.lanes)
+        pool = engine.start_pool(plan, decoder, source, queue)
         return jax.tree.leaves(
             (
                 engine.run_queue(plan, decoder, source, pool, queue, limits),

@@ -105,12 +105,12 @@ def test_every_local_device_gets_work():
     script = """
 import jax, bethejax as bj
 from bethejax.sweeps import engine
-used, kernel = set(), engine.widened(engine.run_queue, 0)
+used, widened, kernel = set(), engine.widened, engine.widened(engine.run_queue, 0)
 def spy(*arguments):
     progress = kernel(*arguments)
     used.update(progress.reports.devices())
     return progress
-engine.widened = lambda *_: spy
+engine.widened = lambda f, static: spy if f is engine.run_queue else widened(f, static)
 bj.sweep(bj.hamming(3), bj.BP(), 3.0, max_frames=50_000)
 assert used == set(jax.devices()) and len(used) == 3, used
 """
