@@ -23,6 +23,7 @@ notebooks: $(VENV)/.has-dev
 	$(BIN)/jupyter execute --inplace --timeout 900 notebooks/*.ipynb
 
 bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.own_decoders
 	$(BIN)/python -m benchmarks.scale

@@ -1,0 +1,147 @@
+"""Frames a second on the standard codes, beside those of another checkout if one is given.
+
+    python -m benchmarks.throughput [--against FOLDER] [part ...]
+
+Each checkout has a process of its own. They take turns on one core, and the best time counts. In
+the part `cores`, this checkout on all cores takes turns with itself on one.
+"""
+
+import argparse
+import contextlib
+import functools
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+import bethejax as bj
+from benchmarks.common import ROOT, peak_megabytes, published
+
+CODES: dict[str, Callable[[], bj.Code]] = {
+    "Wi-Fi": lambda: bj.wifi_code(1944, "1/2"),
+    "5G": lambda: bj.nr_code(512, 1024),
+    "MacKay": lambda: bj.load_code(published("MACKAY_504_1008.alist")),
+    "DVB-S2": lambda: bj.dvb_s2_code(64800, "1/2"),
+    "largest 5G": lambda: bj.nr_code(8448, 25344),
+}
+DECODERS = {
+    "integer": bj.IntegerMinSum(),
+    "min-sum": bj.BP(rule="min-sum", weights=0.75, schedule="layered"),
+    "BP": bj.BP(),
+    "layered BP": bj.BP(schedule="layered"),
+    "CCCP": bj.CCCP(),
+}
+Case = tuple[str, str, str, float, int]  # how it is called, decoder, code, Eb/N0, frames
+
+DECODING: list[Case] = [
+    ("decode", "integer", "Wi-Fi", 2.5, 4096),
+    ("decode", "integer", "5G", 1.75, 4096),
+    ("decode", "integer", "5G", 3, 4096),
+    ("decode", "integer", "MacKay", 3, 4096),
+    ("decode", "min-sum", "Wi-Fi", 1.5, 4096),
+    ("decode", "min-sum", "Wi-Fi", 2.5, 4096),
+    ("decode", "BP", "Wi-Fi", 2.5, 4096),
+    ("decode", "layered BP", "Wi-Fi", 2.5, 4096),
+    ("decode", "BP", "5G", 3, 4096),
+    ("decode", "BP", "MacKay", 2, 4096),
+    ("decode", "CCCP", "MacKay", 2.5, 4096),
+    ("single", "min-sum", "Wi-Fi", 2.5, 200),
+]
+SWEEPS: list[Case] = [("sweep", "integer", code, 3.5, 50_000) for code in ("MacKay", "5G")]
+CORES: list[Case] = [
+    ("sweep", "BP", "MacKay", 2, 100_000),
+    ("sweep", "integer", "5G", 3.5, 150_000),
+]
+LONG: list[Case] = [
+    ("decode", decoder, code, 2, 256)
+    for code in ("DVB-S2", "largest 5G")
+    for decoder in ("integer", "min-sum")
+]
+# Each list of cases gets new processes, so that a long code's peak of memory is its own.
+PARTS = {"decoding": [DECODING], "sweeps": [SWEEPS], "long": [[x] for x in LONG], "cores": [CORES]}
+
+
+@functools.lru_cache(1)
+def problem(family: str, level: float, count: int) -> tuple[bj.Code, np.ndarray, np.ndarray]:
+    """A code, random codewords and their LLRs."""
+    code = CODES[family]()
+    messages = np.random.default_rng(0).integers(0, 2, (count, code.dimension))
+    words = bj.Encoder.from_code(code).encode(messages)
+    sigma = bj.noise_sigma(level, code.rate)
+    llr = code.receive(bj.awgn(jax.random.key(0), code.transmit(words), sigma))
+    return code, np.asarray(words), np.asarray(llr)
+
+
+def measure(call: str, name: str, family: str, level: float, count: int) -> dict[str, float]:
+    code, words, llr = problem(family, level, 1 if call == "sweep" else count)
+    decoder, began = DECODERS[name], time.perf_counter()
+    if call == "sweep":
+        errors = bj.sweep(code, decoder, level, max_frames=count, progress=False)[0].block_errors
+        seconds = time.perf_counter() - began
+    else:
+        pieces = llr if call == "single" else [llr]
+        bits = [np.asarray(bj.decode(decoder, code, piece).bits) for piece in pieces]
+        seconds = time.perf_counter() - began
+        errors = int((np.reshape(bits, words.shape) != words).any(1).sum())
+    return {"seconds": seconds, "errors": errors, "k": code.dimension, "MB": peak_megabytes()}
+
+
+def worker(checkout: str, cores: list[int]) -> subprocess.Popen[str]:
+    """A process that imports bethejax from the checkout, and measures each case that it is sent."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([checkout, str(ROOT)])}
+    command = [sys.executable, "-P", __file__, "--serve"]
+    pipe = subprocess.PIPE
+    os.sched_setaffinity(0, cores)  # The process inherits it.
+    return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment)
+
+
+def compare(workers: list[subprocess.Popen[str]], case: Case, rounds: int) -> None:
+    def ask(process: subprocess.Popen[str]) -> dict[str, float]:
+        print(json.dumps(case), file=process.stdin, flush=True)
+        return json.loads(process.stdout.readline())
+
+    first, *later = [list(map(ask, workers)) for _ in range(1 + rounds)]
+    rates = [case[-1] / min(x["seconds"] for x in own) for own in zip(*later, strict=True)]
+    print(
+        "{}, {}, {}, {:g} dB, {} frames".format(*case),
+        *(f"{rates[0] / x:.2f} x" for x in rates[1:]),
+    )
+    for rate, cold, warm in zip(rates, first, later[0], strict=True):
+        print(
+            f"    {rate:9,.0f} frames/s {rate * cold['k'] / 1e6:6.1f} Mbit/s",
+            f"{cold['errors']:5} errors, first call {cold['seconds']:.1f} s,",
+            f"peak {warm['MB']:.0f} MB",
+            flush=True,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
+    parser.add_argument("--against", help="another checkout of bethejax")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    options, cores = parser.parse_args(), sorted(os.sched_getaffinity(0))
+    if options.serve:
+        for line in sys.stdin:
+            print(json.dumps(measure(*json.loads(line))), flush=True)
+        return
+    published("MACKAY_504_1008.alist")
+    for part in options.parts:
+        sides = [(folder, cores[-1:]) for folder in (str(ROOT), options.against) if folder]
+        if part == "cores":
+            sides = [(str(ROOT), cores), sides[0]]
+        for cases in PARTS[part]:
+            with contextlib.ExitStack() as stack:
+                workers = [stack.enter_context(worker(*side)) for side in sides]
+                for case in cases:
+                    compare(workers, case, options.rounds)
+
+
+if __name__ == "__main__":
+    main()
