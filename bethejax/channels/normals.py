@@ -4,8 +4,6 @@ XLA's inverse error function calls a scalar `log1p`. We use the same polynomials
 (GPU Computing Gems, 2011), with a logarithm that XLA vectorises.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +11,7 @@ from jax import Array
 
 from bethejax.aliases import Shape
 from bethejax.kernels import moves
+from bethejax.kernels.float_bits import polynomial
 
 # fmt: off
 _CENTRE = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
@@ -26,16 +25,10 @@ def normal(key: Array, shape: Shape) -> Array:
     least = np.nextafter(np.float32(-1), np.float32(0))
     x = moves.stage_always(lambda key: jax.random.uniform(key, shape, np.float32, least, 1), key)
     w = -jnp.log((1 - x) * (1 + x))
-    centre, tails = _horner(_CENTRE, w - 2.5), _horner(_TAILS, jnp.sqrt(w) - 3)
+    centre, tails = polynomial(_CENTRE[::-1], w - 2.5), polynomial(_TAILS[::-1], jnp.sqrt(w) - 3)
     return 2**0.5 * (jnp.where(w < 5, centre, tails) * x)
 
 
 def quick_awgn(key: Array, bits: Array, sigma: Array) -> Array:
     """`awgn` on these draws. Users' channels call that one, and their keys depend on its code."""
     return 2 * ((1 - 2 * bits.astype(np.float32)) / sigma + normal(key, bits.shape)) / sigma
-
-
-def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
-    return functools.reduce(
-        lambda value, next_: value * x + next_, coefficients[1:], coefficients[0] + 0 * x
-    )

@@ -31,8 +31,9 @@ def predict(
     if not len(model.observables):
         raise InputError(f"{model_file} has no observable to predict")
     file = ShotFile(path, model.num_detectors, len(model.observables))
-    shots, truth = np.hsplit(file.read(is_appended), [model.num_detectors])
-    _warn_if_implausible(model, file, shots, is_appended)
+    rows = file.read(is_appended)
+    _warn_if_implausible(model, file, rows, is_appended)
+    shots, truth = np.hsplit(rows, [model.num_detectors])
     flips = model.predict(decoder, shots, max_steps)
     if out.suffix.lower() == ".b8":
         disk.write_bytes(out, np.packbits(flips, 1, "little").tobytes())
@@ -60,7 +61,7 @@ def _warn_if_implausible(
     except FormatError:
         other = shots
     if len(other) != len(shots):
-        lead = _log_likelihood(model, other) - _log_likelihood(model, file.read(is_appended))
+        lead = _log_likelihood(model, rates, other) - _log_likelihood(model, rates, shots)
         if lead > _CLEAR_LEAD:
             verb = "without" if is_appended else "with"
             cause = f"The file reads better as {len(other)} shots, {verb} --appended-observables."
@@ -75,9 +76,8 @@ def _rates(effects: np.ndarray | scipy.sparse.csr_array, llr: np.ndarray) -> np.
     return (1 - signs * np.exp(effects @ np.log(np.maximum(abs(bias), 1e-300)))) / 2
 
 
-def _log_likelihood(model: bj.ErrorModel, rows: np.ndarray) -> float:
-    """We treat all columns as independent. A detector that is not in use gets the mean rate."""
-    own = _rates(model.code.to_matrix(), model.llr)
+def _log_likelihood(model: bj.ErrorModel, own: np.ndarray, rows: np.ndarray) -> float:
+    """Columns count as independent. Detectors in use have their `own` rates, others the mean."""
     rates = np.append(
         np.full(model.num_detectors, own.mean()), _rates(model.observables, model.llr)
     )

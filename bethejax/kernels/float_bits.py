@@ -47,7 +47,7 @@ def decay(size: Array) -> Array:
     power = size * (-2 / math.log(2))
     whole = as_bits(power + _ROUNDER)
     part = power - (whole - _ROUNDER.view(np.int32)).astype(np.float32)
-    return _as_float(as_bits(1 + part * _polynomial(_POWER, part)) + (whole << 23))
+    return _as_float(as_bits(1 + part * polynomial(_POWER, part)) + (whole << 23))
 
 
 def half_log_ratio(a: Array, b: Array, plus: Array) -> tuple[Array, Array]:
@@ -63,7 +63,8 @@ def half_log_ratio(a: Array, b: Array, plus: Array) -> tuple[Array, Array]:
     return whole * below + gap * (unit - _ABOVE * _SCALE * square), below
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Horner's rule, with the constant term first."""
     value = x * coefficients[-1] + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         value = value * x + coefficient
