@@ -108,7 +108,8 @@ def train(
         use_odds = bool(odds_suffice(own, batch.code, np.float32))
         llr = unroll_here(Unrolling(own, None, use_odds, steps), batch).llr
         margin = llr if sent is None else jnp.where(sent[:, None] == 1, -llr, llr)
-        return jax.nn.softplus(-margin).mean((0, 2)) @ (shares / shares.sum()).astype(np.float32)
+        by_step = jax.nn.softplus(-margin).mean((0, 2))
+        return (by_step * (shares / shares.sum()).astype(np.float32)).sum()
 
     @jax.jit
     @unbatched

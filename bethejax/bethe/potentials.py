@@ -11,6 +11,7 @@ from jax import Array
 
 from bethejax.aliases import Potential, SideInformation
 from bethejax.errors import InputError, warn
+from bethejax.kernels.devices import full_precision
 from bethejax.linear_algebra import unbatched
 from bethejax.pytree import Frozen, is_traced, replace
 
@@ -38,7 +39,8 @@ def of_one_frame(energy: Any) -> Potential:
 
     def potential(m: Array, data: SideInformation) -> Array:
         try:
-            value = jnp.asarray(bound(energy)(m, data))
+            with full_precision():
+                value = jnp.asarray(bound(energy)(m, data))
         except (TypeError, AttributeError) as error:
             if data is not None or "None" not in str(error):
                 raise

@@ -16,7 +16,7 @@ from jax import Array, lax
 from bethejax.aliases import EitherArray, PyTree
 from bethejax.cap import signs
 from bethejax.decoders import Needs
-from bethejax.kernels import CERTAIN, Graph, moves
+from bethejax.kernels import CERTAIN, Graph, devices
 from bethejax.machinery import FEW_LLRS, Batch, compiled, if_any, on_host, tiles, wanted_first
 from bethejax.machinery.runs import can_use_odds
 from bethejax.pytree import is_traced
@@ -71,7 +71,7 @@ def _count(
 
 
 _count_on_host = functools.partial(_count, count=lambda tests: np.add.reduce(tests, -1))
-_count_on_device = jax.jit(functools.partial(_count, count=moves.count_each))
+_count_on_device = jax.jit(functools.partial(_count, count=devices.count_each))
 
 
 def _confirm(

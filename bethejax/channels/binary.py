@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from bethejax.aliases import SideInformation, Tree
 from bethejax.errors import InputError
+from bethejax.kernels.devices import full_precision
 from bethejax.pytree import is_traced
 
 Channel = Callable[[Array, Array, Array], Array | tuple[Array, SideInformation]]
@@ -69,7 +70,8 @@ def bec(key: Array, bits: ArrayLike, probability: ArrayLike) -> Array:
 
 def send(channel: Channel, keys: Array, bits: Array, noise: Array) -> tuple[Array, SideInformation]:
     """The LLRs and side information of some frames, from a channel that is written for one."""
-    received = jax.vmap(channel, (0, 0, None))(keys, bits, noise)
+    with full_precision():
+        received = jax.vmap(channel, (0, 0, None))(keys, bits, noise)
     received, data = (
         received if isinstance(received, tuple) and len(received) == 2 else (received, None)
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from bethejax.aliases import Shape
-from bethejax.kernels import moves
+from bethejax.kernels import devices
 from bethejax.kernels.float_bits import polynomial
 
 # fmt: off
@@ -23,7 +23,7 @@ _TAILS = (-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.0057
 
 def normal(key: Array, shape: Shape) -> Array:
     least = np.nextafter(np.float32(-1), np.float32(0))
-    x = moves.stage_always(lambda key: jax.random.uniform(key, shape, np.float32, least, 1), key)
+    x = devices.stage_always(lambda key: jax.random.uniform(key, shape, np.float32, least, 1), key)
     w = -jnp.log((1 - x) * (1 + x))
     centre, tails = polynomial(_CENTRE[::-1], w - 2.5), polynomial(_TAILS[::-1], jnp.sqrt(w) - 3)
     return 2**0.5 * (jnp.where(w < 5, centre, tails) * x)

@@ -20,9 +20,10 @@ def check_dense_size(purpose: str, num_rows: int, num_columns: int) -> None:
 
 def pack(rows: Array, columns: Array, num_rows: int, num_columns: int, last: Array) -> Array:
     """The matrix with ones at (rows, columns), and `last` in a word of its own at the end."""
-    matrix = jnp.zeros((-(-num_columns // 32), num_rows), jnp.uint32)
-    matrix = matrix.at[columns >> 5, rows].add(jnp.uint32(1) << (columns & 31).astype(jnp.uint32))
-    return jnp.concatenate([matrix, last.astype(jnp.uint32)[None]])
+    flat = jnp.zeros(-(-num_columns // 32) * num_rows, jnp.uint32)  # A TPU compiles it faster so.
+    ones = jnp.uint32(1) << (columns & 31).astype(jnp.uint32)
+    flat = flat.at[(columns >> 5) * num_rows + rows].add(ones)
+    return jnp.concatenate([flat, last.astype(jnp.uint32)]).reshape(-1, num_rows)
 
 
 def eliminate(matrix: Array) -> tuple[Array, Array]:

@@ -39,6 +39,7 @@ class OSD(Decoder[Record]):
         dither: before each attempt, add Gaussian noise of this size to the window's mean LLRs.
             A decoder that has come to rest then still yields new candidates. The noise depends
             only on the step, and follows each bit's sign, so it favours no codeword.
+            Sharded frames get other draws.
         always: search even where the decoder finds a codeword, which on a short code may be far
             from the likeliest: once from the channel's LLRs, and once around that codeword.
         suspects: flip pairs among so many of the least reliable independent bits only, and
@@ -99,8 +100,11 @@ class OSD(Decoder[Record]):
         if self.dither is None:
             return beliefs
 
+        # JAX 0.10 cannot compile Philox in a program that spans several devices.
+        kind = "threefry2x32" if jax.sharding.get_abstract_mesh().size > 1 else "philox4x32"
+
         def draw(index: Array) -> Array:
-            key = jax.random.fold_in(jax.random.key(0, impl="philox4x32"), index)
+            key = jax.random.fold_in(jax.random.key(0, impl=kind), index)
             return jax.random.normal(key, beliefs.shape[:1], beliefs.dtype)
 
         noise = jax.vmap(draw, out_axes=1)(index)

@@ -42,7 +42,7 @@ def best_tiling(
     if is_traced((decoder, batch)):
         raise InputError("best_tiling reads a clock: call it outside jit, vmap and grad")
     if candidates is None:
-        candidates = _around_our_guess(decoder, batch.code.num_edges, math.prod(batch.shape))
+        candidates = around_our_guess(decoder, batch.code.num_edges, math.prod(batch.shape))
     seconds = dict.fromkeys(candidates, math.inf)
     if not seconds or not all(isinstance(tiling, Tiling) for tiling in seconds):
         raise InputError("candidates must be one or more Tiling")
@@ -56,7 +56,8 @@ def best_tiling(
     return min(seconds, key=seconds.__getitem__)
 
 
-def _around_our_guess(decoder: Decoder, num_edges: int, num_frames: int) -> list[Tiling]:
+def around_our_guess(decoder: Decoder, num_edges: int, num_frames: int) -> list[Tiling]:
+    """A few tilings, of which the first is the default."""
     plan = make_plan(for_decoder(None, decoder), num_edges, num_frames)
     factors = (1, 0.5, 2, 4) if plan.swap == 1 else (1, 1 / 16, 1 / 4, 2)
     widths = (max(min(int(plan.lanes * factor), num_frames), 1) for factor in factors)

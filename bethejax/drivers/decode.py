@@ -12,7 +12,7 @@ from bethejax.cap.guard import guarded, warns_of_cap
 from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder
 from bethejax.errors import whole_number
-from bethejax.kernels import Fields, moves
+from bethejax.kernels import Fields, devices
 from bethejax.machinery import Batch, Tiling, blank_invalid, lanes, make_batch, make_plan, tiles
 from bethejax.machinery.compiling import compiled, on_wide_vectors
 from bethejax.machinery.jax_rules import transformable
@@ -104,7 +104,7 @@ def _loop(run: Decoding, batch: Batch) -> Attempt:
         return blank_invalid(replace(result, is_codeword=result.is_codeword & is_valid), is_valid)
 
     result = lanes.run_batch(run.decoder, batch, form, plan, run.max_steps, report)
-    result = moves.skip_unless(batch.may_be_invalid(result.llr), without_invalid, result)
+    result = devices.skip_unless(batch.may_be_invalid(result.llr), without_invalid, result)
     result = replace(result, is_capped=jnp.zeros_like(result.is_codeword))
     # The steps tell which frames are stuck, since OSD finds a codeword for those as well.
     return Attempt(result, is_stuck=result.steps >= run.max_steps)

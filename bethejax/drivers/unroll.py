@@ -15,7 +15,7 @@ from bethejax.errors import whole_number
 from bethejax.kernels import Fields, Graph, is_negative
 from bethejax.machinery import Batch, blank_invalid, compiled, make_batch, states, tiles
 from bethejax.machinery.hardware import Tiling, make_plan
-from bethejax.machinery.reverse_mode import checkpointed_scan, in_differentiable_form
+from bethejax.machinery.reverse_mode import checkpointed_scan, in_differentiable_form, stored_states
 from bethejax.machinery.runs import Attempt, Run, on_each_device
 from bethejax.pytree import Frozen, replace, static
 
@@ -100,7 +100,9 @@ def _loop(run: Unrolling, batch: Batch, form: tiles.Form) -> Attempt:
         trace = Trace(fields=fields, is_capped=jnp.zeros_like(is_done), **records)
         return trace, is_codeword, is_done
 
-    lanes = make_plan(run.tiling, batch.code.num_edges).lanes
+    lanes = make_plan(
+        run.tiling, batch.code.num_edges, stored_states=stored_states(run.steps)
+    ).lanes
     trace, is_codeword, is_done = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, form))
     llr = tiles.unsort(trace.llr, batch.code.layout.bit_order)
     trace = replace(trace, llr=llr, fields=tiles.unsort_fields(trace.fields, batch.code))

@@ -16,10 +16,10 @@ from jax.typing import DTypeLike
 
 from bethejax.aliases import Operands
 from bethejax.errors import InputError
+from bethejax.kernels.devices import early_and_late, in_this_shape, stage
 from bethejax.kernels.field_product import sum_product_of_fields, two_smallest
 from bethejax.kernels.float_bits import as_bits, flipped
 from bethejax.kernels.leave_one_out import leave_one_out, other_products
-from bethejax.kernels.moves import stage
 from bethejax.kernels.odds import CERTAIN, Field, Mean, as_field
 from bethejax.kernels.symmetric import with_symmetric_jacobian
 from bethejax.pytree import is_real
@@ -96,15 +96,18 @@ def _shrunk_min_sum(shrink: Shrink, fields: Array) -> Array:
     if len(fields) <= 1:
         return shrink(jnp.full_like(fields, certain(fields.dtype)))
 
+    early, late = early_and_late(shrink)
+
     def summary(fields: Array) -> Operands:
         least, second, signs = (x[None] for x in two_smallest(fields))
-        return least, shrink(least), shrink(second), signs
+        return least, early(least), early(second), signs
 
     least, usual, for_the_least, signs = stage(summary, fields)
-    size = jnp.where(jnp.abs(fields) > least, usual, for_the_least)
+    size = late(jnp.where(jnp.abs(fields) > least, usual, for_the_least))
     if not is_real(fields):
-        return jnp.where(signs ^ fields < 0, -size, size)
-    return flipped(size + 0 * fields, signs ^ as_bits(fields))  # Adding 0 keeps a NaN.
+        return in_this_shape(jnp.where(signs ^ fields < 0, -size, size))
+    # Adding 0 keeps a NaN.
+    return in_this_shape(flipped(size + 0 * fields, signs ^ as_bits(fields)))
 
 
 @jax.custom_jvp

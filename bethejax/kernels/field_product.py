@@ -19,9 +19,9 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.aliases import Operands
+from bethejax.kernels.devices import in_this_shape, stage
 from bethejax.kernels.float_bits import as_bits, decay, flipped, half_log_ratio, larger, smaller
 from bethejax.kernels.leave_one_out import SMALL_DEGREE, leave_one_out, other_products, others
-from bethejax.kernels.moves import stage
 from bethejax.kernels.odds import CERTAIN
 from bethejax.kernels.symmetric import times_jacobian
 from bethejax.pytree import is_real
@@ -95,7 +95,7 @@ def _product(fields: Array, weights: Array, base: Array, lift: Array) -> Array:
     back = jnp.where(is_smallest, base[None] - 2 * _large(fields), jnp.abs(lift)[None])
     above, below = half_log_ratio(even, odd, back + 0 * fields)  # Adding 0 keeps a NaN.
     # The division comes last. XLA then computes all this once, and fuses it with a lone reader.
-    return flipped(above, as_bits(fields) ^ as_bits(lift)[None]) / below
+    return in_this_shape(flipped(above, as_bits(fields) ^ as_bits(lift)[None]) / below)
 
 
 @_product.defjvp

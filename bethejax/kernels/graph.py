@@ -14,7 +14,7 @@ from jax import Array, lax
 from bethejax.aliases import Potential, PyTree, SideInformation
 from bethejax.codes import Layout, node_degrees
 from bethejax.errors import InputError
-from bethejax.kernels import moves, nodes, odds, orders
+from bethejax.kernels import devices, moves, nodes, odds, orders
 from bethejax.kernels.check_rules import (
     CheckRule,
     apply_rule,
@@ -95,7 +95,7 @@ class Graph(Frozen):
         if index.shape[-1] == 1:
             return moves.take(bit, index)
         # With a matrix for each frame the gather is scalar, and would make its readers so too.
-        return moves.stage(moves.take, bit, index)
+        return devices.stage(moves.take, bit, index)
 
     def checks_to_edges(self, check: Array) -> Array:
         """Copy each check's value to its edges."""
@@ -135,7 +135,7 @@ class Graph(Frozen):
 
         # Only sum-product is left to fuse. On JAX 0.10, a large fusion that reads the edges both
         # in their places and across slots may write over them, and min-sum's gradient is one.
-        call = moves.stage if rule is sum_product else moves.stage_always
+        call = devices.stage if rule is sum_product else devices.stage_always
         runs = [functools.partial(run, group) for group in range(len(layout.check_groups))]
         if rule is sum_product and len(runs) == 1:
             return moves.join_checks(layout, [runs[0](edge, self.parity)])

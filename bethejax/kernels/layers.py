@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from bethejax.aliases import PyTree, Tree
 from bethejax.codes import Code, RunShape, node_degrees, slot_checks
-from bethejax.kernels import moves
+from bethejax.kernels import devices, moves
 from bethejax.kernels.check_rules import (
     CheckRule,
     apply_rule,
@@ -65,7 +65,7 @@ class Layer(Frozen):
 
     def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
         """u_μl for these checks, given their edge fields."""
-        return moves.stage(functools.partial(apply_rule, rule), self._masked(edge), self.parity)
+        return devices.stage(functools.partial(apply_rule, rule), self._masked(edge), self.parity)
 
     def slot_by_slot(
         self, update: Callable[[PyTree, Field, Field], Field], bit: PyTree, edge: Field
@@ -85,8 +85,7 @@ class Layer(Frozen):
             return box_plus(later, field), later
 
         def updated(bit: PyTree, field: Field, u: Field, is_edge: Array | None) -> Field:
-            # Without the barrier, JAX 0.12 works out each slot again for the next.
-            new = lax.optimization_barrier(update(bit, field, u))
+            new = devices.settled(update(bit, field, u))
             return new if is_edge is None else moves.where(is_edge, new, neutral)
 
         def visit(earlier: Field, inputs: PyTree) -> tuple[Field, Field]:
@@ -103,7 +102,9 @@ class Layer(Frozen):
             others = [*fields[slot + 1 :], *fields[:slot][::-1], start]
             own, is_edge = moves.part((bit, self.is_edge), slot)
             fields[slot] = updated(own, field, functools.reduce(box_plus, others), is_edge)
-        return jax.tree.map(lambda x: x.reshape(edge.value.shape), moves.stage(moves.join, fields))
+        return jax.tree.map(
+            lambda x: x.reshape(edge.value.shape), devices.stage(moves.join, fields)
+        )
 
     def _masked(self, edge: Field) -> Field:
         return edge if self.is_edge is None else moves.where(self.is_edge, edge, certain_like(edge))
@@ -165,20 +166,20 @@ def sweep_layers(
 
         layer = Layer(moves.take(parity, own.checks), own.is_edge, jax.tree.map(spread, extras))
         total, edge = update(layer, *map(_read, fields, (own.bits, own.edges)))
-        total = for_bits(total) if isinstance(total, Odds) else moves.vectorised(total)
+        total = for_bits(total) if isinstance(total, Odds) else devices.vectorised(total)
         write = functools.partial(_write, own.is_real)
         return (write(fields[0], own.bits, total), write(fields[1], own.edges, edge)), None
 
     def sweep(fields: tuple[Field, Field], _: None) -> tuple[tuple[Field, Field], None]:
         for run in layers:
-            fields = lax.scan(visit, fields, run)[0]
+            fields = lax.scan(visit, fields, run, unroll=devices.layers_at_once())[0]
         return fields, None
 
     return lax.scan(sweep, (total, edge), length=repeats)[0]
 
 
 def _read(rows: Tree, index: Array) -> Tree:
-    return jax.tree.map(moves.vectorised, moves.take(rows, index))
+    return jax.tree.map(devices.vectorised, moves.take(rows, index))
 
 
 def _write(is_real: Array, rows: Tree, index: Array, new: Tree) -> Tree:

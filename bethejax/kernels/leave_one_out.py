@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from bethejax.kernels.moves import stage, take
+from bethejax.kernels.devices import in_this_shape, is_cpu, slot_numbers, stage
+from bethejax.kernels.moves import take
 
 # Up to this degree it is fastest to combine the others afresh for each slot.
 SMALL_DEGREE = 8
@@ -16,11 +17,11 @@ SMALL_DEGREE = 8
 def others(values: Array, by_gather: bool = False) -> Iterator[Array]:
     """Arrays like `values`, which between them hold at each slot the values of all the others.
 
-    A select is faster than a gather, except in a kernel whose arithmetic is the bottleneck.
+    A select is faster than a gather, except in a CPU's kernel whose arithmetic is the bottleneck.
     """
-    slot = lax.broadcasted_iota(jnp.int32, (len(values),) + (1,) * (values.ndim - 1), 0)
+    slot = slot_numbers((len(values),) + (1,) * (values.ndim - 1))
     for k in range(len(values) - 1):
-        if by_gather:
+        if by_gather and is_cpu():
             yield take(values, jnp.asarray(k + (np.arange(len(values)) <= k), jnp.int32)[:, None])
         else:
             yield jnp.where(slot <= k, values[k + 1][None], values[k][None])
@@ -32,7 +33,7 @@ def leave_one_out(combine: Callable[[Array, Array], Array], neutral: float, valu
     if degree <= 1:
         return jnp.full_like(values, neutral)
     if degree <= SMALL_DEGREE:
-        return functools.reduce(combine, others(values))
+        return in_this_shape(functools.reduce(combine, others(values)))
     # That costs `degree` operations for each edge. Larger checks go by blocks.
     size = next((size for size in (4, 3, 5, 2) if degree % size == 0), 4)
     padding = jnp.full((-degree % size, *rest), neutral, values.dtype)

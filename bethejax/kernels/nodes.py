@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from bethejax.codes import Layout
-from bethejax.kernels import moves
+from bethejax.kernels import devices, moves
 from bethejax.kernels.odds import (
     Field,
     Mean,
@@ -53,14 +53,14 @@ def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) 
         and slots[0].shape[-1] == 1
         and is_real(edge)
     ):
-        return moves.once(add(slots[0], None, theta, edge))
+        return devices.once(add(slots[0], None, theta, edge))
 
     def add_group(group: int, given: tuple[Field | None, Array], edge: Field) -> Field:
         # A stage cuts its own bits out, as a slice made for it would be a copy.
         return add(slots[group], *moves.split_nodes(given, layout.bit_groups)[group], edge)
 
     groups = (functools.partial(add_group, group) for group in range(len(slots)))
-    return moves.join([moves.stage(add_own, (start, theta), edge) for add_own in groups])
+    return moves.join([devices.stage(add_own, (start, theta), edge) for add_own in groups])
 
 
 def _widened(values: Array) -> Array:
@@ -102,4 +102,4 @@ def _over_checks(
         )
 
     shape = flags.shape  # The flags are worked out in one flat loop, which vectorises better.
-    return moves.stage(run, flags.astype(np.uint8).ravel())
+    return devices.stage(run, flags.astype(np.uint8).ravel())

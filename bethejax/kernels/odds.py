@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bethejax.aliases import Indices, Operands, PyTree
-from bethejax.kernels.moves import once, opaque_one, stage
+from bethejax.kernels.devices import contrast, once, once_like, stage
 from bethejax.pytree import Frozen
 from bethejax.settings import Number
 
@@ -147,7 +147,7 @@ def _clipped_field(field: Array, cap: Array) -> Array:
 
 # The derivatives use the result and not the argument, so reverse mode keeps one array fewer.
 _clipped_field.defjvps(
-    lambda change, new, _, cap: jnp.where(jnp.abs(new) < cap, change / opaque_one(new), 0),
+    lambda change, new, _, cap: jnp.where(jnp.abs(new) < cap, once_like(change, new), 0),
     lambda change, new, _, cap: (
         jnp.where(jnp.abs(new) < cap, 0, jnp.sign(new)) * _rows(change, new)
     ),
@@ -169,7 +169,7 @@ def _clipped_mean(up: Array, down: Array, max_llr: Array) -> Array:
     most, least = up * jnp.exp(max_llr), up * jnp.exp(-max_llr)
     down = jnp.where(down < most, down, most)
     down = jnp.where(down > least, down, least)
-    return (up - down) / (up + down)
+    return contrast(up, down)
 
 
 @_clipped_mean.defjvp

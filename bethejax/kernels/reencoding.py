@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from bethejax.aliases import Potential, SideInformation
 from bethejax.codes import Layout, gf2
-from bethejax.kernels.moves import is_cpu
+from bethejax.kernels.devices import searches_at_once
 from bethejax.kernels.odds import CERTAIN
 from bethejax.kernels.orders import inverse
 from bethejax.sharding import vary_like
@@ -46,11 +46,8 @@ def reencode(
     each = jnp.arange(num_checks, dtype=jnp.int32)
     edge_checks = jnp.asarray(layout.edge_checks()).reshape(layout.num_edges, -1)
 
-    size = (
-        1
-        if is_cpu()
-        else min(len(is_wanted), max(_VALUES_AT_ONCE // (len(priors) * num_checks), 1))
-    )
+    fitting = max(_VALUES_AT_ONCE // (len(priors) * num_checks), 1)
+    size = min(len(is_wanted), fitting, searches_at_once())
 
     def one_lane(lane: Array) -> tuple[Array, Array]:
         checks, bits = (
@@ -126,20 +123,24 @@ def search(
         matrix, pivots = gf2.eliminate(gf2.pack(checks, rank[bits], num_checks, width, unmet))
         is_forced, cost = matrix[-1] == 1, costs[ranking]
 
-        def unranked(flips: Array) -> Array:
-            return flips.at[..., rank].get(mode="fill", fill_value=False)
+        # The row that solves for each column. Gathers by it compile far faster than scatters do.
+        rows = jnp.full(width, num_checks, jnp.int32)
+        rows = rows.at[pivots].set(jnp.arange(num_checks, dtype=jnp.int32), mode="drop")
+        is_free, rows = rows == num_checks, rows.at[rank].get(mode="fill", fill_value=num_checks)
+
+        def at_pivots(flags: Array) -> Array:
+            """From a flag for each row to one for each bit, in the caller's order."""
+            return flags.at[..., rows].get(mode="fill", fill_value=False)
 
         def changes(columns: Array) -> Array:
             """The bits that flip with each of these free columns, in the caller's order."""
-            dragged = gf2.columns_of(matrix, columns) & (columns < width)[:, None]
-            own = jax.nn.one_hot(columns, width, dtype=bool)
-            return unranked(own.at[:, pivots].set(dragged, mode="drop"))
+            flips = at_pivots(gf2.columns_of(matrix, columns)) | (columns[:, None] == rank[None])
+            return flips & (columns < width)[:, None]
 
-        word = guess ^ unranked(jnp.zeros(width, bool).at[pivots].set(is_forced, mode="drop"))
+        word = guess ^ at_pivots(is_forced)
         is_solved = ~(is_forced & (pivots >= width)).any()
         if order == 0:
             return word, is_solved
-        is_free = jnp.ones(width, bool).at[pivots].set(False, mode="drop")
         if extra is None:
             pivot_cost = cost.at[pivots].get(mode="fill", fill_value=0)
             row_cost = jnp.where(is_forced, -pivot_cost, pivot_cost)

@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from bethejax.aliases import Operands, PyTree
-from bethejax.kernels.moves import stage
+from bethejax.kernels.devices import stage
 
 Function = Callable[[Array], Array]
 

@@ -17,7 +17,7 @@ from bethejax.bethe import warn_if_counted_twice
 from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder, Needs
 from bethejax.errors import InputError, warn
-from bethejax.kernels import CERTAIN, Fields, count_each
+from bethejax.kernels import CERTAIN, Fields, count_each, devices
 from bethejax.pytree import Frozen, field_names, is_real, is_traced, replace, static
 from bethejax.sharding import batch_ranks, vary_like
 
@@ -133,6 +133,7 @@ def make_batch(
     if llr is None:
         raise InputError("llr is missing: only a spin model brings its own")
     given, llr = llr, real_rows("llr", llr, code.num_bits, "bits")
+    devices.check_precision(llr.dtype)
     if syndrome is None and check_llr is None and data is None and not quiet:
         if code.has_couplings:
             warn(

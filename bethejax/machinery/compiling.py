@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bethejax.aliases import PyTree
-from bethejax.kernels import moves
+from bethejax.kernels import devices, moves
 from bethejax.linear_algebra import unbatched
 from bethejax.machinery.batch import Batch, cast, flatten, unflatten
 from bethejax.machinery.runs import Driver, wrapper
@@ -61,7 +61,7 @@ def widened(jitted: Driver, static_argnums: int | tuple[int, ...], splits: bool 
     only makes the threads wait for each other. Only a whole program can have compiler options, so
     under a caller's `jit` nothing changes.
     """
-    is_possible = jax.default_backend() == "cpu" and not is_staged()
+    is_possible = devices.is_cpu() and not is_staged()
     return _wide(jitted, static_argnums, splits) if is_possible else jitted
 
 

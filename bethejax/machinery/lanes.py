@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from bethejax.aliases import PyTree, SideInformation, State
 from bethejax.decoders import Decoder
-from bethejax.kernels import Graph, moves
+from bethejax.kernels import Graph, devices, moves
 from bethejax.machinery import states
 from bethejax.machinery.batch import Batch, wanted_first
 from bethejax.machinery.hardware import Plan
@@ -99,11 +99,13 @@ def advance(
         )
         graph = queue.completed(pool.graph, limits.max_steps, plan.lanes)
         state = begun(decoder, graph, pool)
-        state, steps, is_codeword, is_done = _burst(decoder, graph, state, pool.steps, plan.burst)
+        state, (ended, steps, is_codeword, is_done) = _burst(
+            decoder, graph, state, pool.steps, plan.burst
+        )
         pool = pool._replace(state=state, steps=steps)
         _, reports, finished = until(
             lambda carry: _any(carry[0]),
-            functools.partial(collect, pool, is_codeword),
+            functools.partial(collect, pool._replace(state=ended), is_codeword),
             (is_done, progress.reports, progress.finished),
         )
         pool = pool._replace(steps=jnp.where(is_done, -1, pool.steps))
@@ -118,15 +120,15 @@ def advance(
     def fill(carry: PyTree) -> PyTree:
         """Move up to `plan.swap` frames from the queue into free lanes."""
         pool, taken = carry
-        lanes, count = _pick(plan, pool.steps < 0)
-        rows = taken + jnp.arange(plan.swap, dtype=jnp.int32)
-        lanes = jnp.where(rows < queue.size, lanes, plan.lanes)
+        lanes, ranks, count = _pick(plan, pool.steps < 0)
+        rows = taken + ranks
+        lanes = jnp.where(rows < queue.size, lanes, plan.nowhere)
         rows = rows if queue.order is None else read(queue.order, rows, 0)
         if load is None:
             new, new_cargo = read((queue.own_part(queue.graph), queue.cargo), rows, 0)
         else:
             # If XLA fused this with the scattered writes below, it would not vectorise it.
-            new = moves.stage(lambda rows, _: queue.own_part(load(rows)), rows, pool.state)
+            new = devices.stage(lambda rows, _: queue.own_part(load(rows)), rows, pool.state)
             new_cargo = rows
         graph = queue.completed(frames_last(new), limits.max_steps, plan.swap)
         pool = seated(decoder, queue, pool, lanes, graph, new_cargo)
@@ -135,10 +137,9 @@ def advance(
     def collect(pool: Pool, is_codeword: Array, carry: PyTree) -> PyTree:
         """Report up to `plan.swap` of the frames that are done."""
         waiting, reports, finished = carry
-        lanes, count = _pick(plan, waiting)
-        rows = finished + jnp.arange(plan.swap, dtype=jnp.int32)
-        if load is not None:
-            rows = jnp.where(lanes < plan.lanes, read(pool.cargo, lanes, 0), capacity)
+        lanes, ranks, count = _pick(plan, waiting)
+        rows = finished + ranks if load is None else read(pool.cargo, lanes, 0)
+        rows = jnp.where(lanes != plan.nowhere, rows, capacity)
         reports = write(reports, rows, outcome(pool, is_codeword, lanes), 0)
         return write(waiting, lanes, jnp.zeros(plan.swap, bool), 0), reports, finished + count
 
@@ -153,7 +154,7 @@ def advance(
 
     def until(goes_on: Callable[..., Array], move: Callable[..., PyTree], carry: PyTree) -> PyTree:
         """Repeat a move. One that takes all lanes at once needs no loop, and so no test."""
-        return move(carry) if plan.swap == plan.lanes > 1 else lax.while_loop(goes_on, move, carry)
+        return move(carry) if plan.swaps_all else lax.while_loop(goes_on, move, carry)
 
     pool, zero = vary_like(pool, queue), jnp.int32(0)
     shapes = jax.eval_shape(outcome, pool, pool.steps < 0, jnp.zeros(plan.swap, jnp.int32))
@@ -162,38 +163,55 @@ def advance(
     return lax.while_loop(has_work, one_round, start)
 
 
+class _Ends(NamedTuple):
+    state: State
+    steps: Array
+    is_codeword: Array
+    is_done: Array
+
+
 def _burst(
     decoder: Decoder, graph: Graph, state: State, steps: Array, length: int
-) -> tuple[State, Array, Array, Array]:
-    """Take so many steps. Return the state, the counts of steps, `is_codeword` and `is_done`."""
+) -> tuple[State, _Ends]:
+    """Take so many steps. Return the last state, and where each frame ended or has got to."""
 
-    def step(state: State, steps: Array) -> tuple[State, Array, Array, Array]:
+    def step(state: State, steps: Array) -> _Ends:
         state, is_busy = states.step(decoder, graph, state, steps), steps >= 0
         _, _, is_codeword, may_stop = decoder.decide(graph, state)
         is_done = is_busy & (may_stop | (jnp.asarray(graph.max_steps) <= steps + 1))
-        return state, jnp.where(is_busy, steps + 1, -1), is_codeword, is_done
+        return _Ends(state, jnp.where(is_busy, steps + 1, -1), is_codeword, is_done)
 
     if length == 1:
-        return step(state, steps)
+        return (ends := step(state, steps)).state, ends
 
-    def unless_done(old: PyTree, _: None) -> tuple[PyTree, None]:
-        return moves.where(old[3], old, step(*old[:2])), None
+    # A frame that is done steps on as an empty lane would, and we keep a copy of its last state.
+    # XLA drops the parts of that copy which no report reads, such as the messages.
+    def go_on(carry: tuple[State, _Ends], _: None) -> tuple[tuple[State, _Ends], None]:
+        state, old = carry
+        new = step(state, jnp.where(old.is_done, -1, old.steps))
+        return (new.state, moves.where(old.is_done, old, new)), None
 
     nobody = jnp.zeros_like(steps, bool)
-    return lax.scan(unless_done, (state, steps, nobody, nobody), length=length)[0]
+    return lax.scan(go_on, (state, _Ends(state, steps, nobody, nobody)), length=length)[0]
 
 
 def _any(flags: Array) -> Array:
     """`flags.any()` in one kernel, which XLA makes only of a reduction with several results."""
-    return moves.count_each([flags, flags])[0] > 0
+    return devices.count_each([flags, flags])[0] > 0
 
 
-def _pick(plan: Plan, mask: Array) -> tuple[Array, Array]:
-    """Up to `plan.swap` lanes where `mask` holds, and their number. The rest lie out of range."""
+def _pick(plan: Plan, mask: Array) -> tuple[Array, Array, Array]:
+    """Up to `plan.swap` lanes where `mask` holds, the place of each in that list, and their number.
+
+    Spare entries are `plan.nowhere`. If all lanes swap at once, the mask itself stands for them.
+    """
+    if plan.swaps_all:
+        return mask, mask.cumsum(dtype=jnp.int32) - 1, mask.sum(dtype=jnp.int32)
+    ranks = jnp.arange(plan.swap, dtype=jnp.int32)
     if plan.swap == 1:
-        return jnp.argmax(mask).astype(jnp.int32)[None], jnp.int32(1)
-    (lanes,) = jnp.nonzero(mask, size=plan.swap, fill_value=plan.lanes)
-    return lanes.astype(jnp.int32), (lanes < plan.lanes).sum(dtype=jnp.int32)
+        return jnp.argmax(mask).astype(jnp.int32)[None], ranks, jnp.int32(1)
+    (lanes,) = jnp.nonzero(mask, size=plan.swap, fill_value=plan.nowhere)
+    return lanes.astype(jnp.int32), ranks, (lanes < plan.lanes).sum(dtype=jnp.int32)
 
 
 def rows_of(batch: Batch, rows: Array) -> Batch:

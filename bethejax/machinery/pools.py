@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from bethejax.aliases import PyTree, State
 from bethejax.decoders import Decoder
-from bethejax.kernels import Fields, Graph, moves
+from bethejax.kernels import Fields, Graph, devices, moves
 from bethejax.machinery import states
-from bethejax.machinery.batch import cast
+from bethejax.machinery.batch import cast, select
 from bethejax.machinery.tiles import frames_last
 from bethejax.pytree import replace, with_leaves
 
@@ -80,7 +80,7 @@ def seated(
     """The pool with new frames in these lanes. `graph` is complete, and has them last."""
     own, state = replace(queue.own_part(graph), max_steps=None), pool.state
     if pool.graph.theta is None:
-        fresh = moves.stage(lambda graph: _on_bits(graph, states.begin(decoder, graph)), graph)
+        fresh = devices.stage(lambda graph: _on_bits(graph, states.begin(decoder, graph)), graph)
         own = replace(own, theta=None)
         state = with_leaves(state, write(_on_bits(graph, state), lanes, fresh, -1))
     steps = write(pool.steps, lanes, jnp.zeros(len(lanes), jnp.int32), 0)
@@ -97,7 +97,7 @@ def begun(decoder: Decoder, graph: Graph, pool: Pool) -> State:
 
     if not isinstance(pool.state, Fields):  # BP's messages start at 0, which costs next to nothing.
         return begin(pool.state)
-    return moves.skip_unless(is_new.any(), begin, pool.state)
+    return devices.skip_unless(is_new.any(), begin, pool.state)
 
 
 def _on_bits(graph: Graph, state: State) -> dict[int, Array]:
@@ -123,7 +123,9 @@ def _needs_theta(decoder: Decoder, graph: Graph, state: State) -> bool:
 
 
 def read(tree: PyTree, index: Array, axis: int) -> PyTree:
-    """Entries along the first or last axis."""
+    """Entries along the first or last axis. A mask as the index reads them all."""
+    if index.dtype == bool:
+        return tree
     if len(index) == 1:
         return jax.tree.map(
             lambda leaf: lax.dynamic_index_in_dim(leaf, index[0], axis % leaf.ndim), tree
@@ -132,9 +134,14 @@ def read(tree: PyTree, index: Array, axis: int) -> PyTree:
 
 
 def write(tree: PyTree, index: Array, values: PyTree, axis: int) -> PyTree:
-    """Set entries along the first or last axis. With several, those out of range are dropped."""
+    """Set entries along the first or last axis. With several, those out of range are dropped.
+
+    A mask as the index makes this a select, which an accelerator does far faster than a scatter.
+    """
 
     def put(leaf: Array, value: Array) -> Array:
+        if index.dtype == bool:
+            return (select if axis == 0 else moves.where)(index, value, leaf)
         if len(index) == 1:
             return lax.dynamic_update_slice_in_dim(leaf, value, index[0], axis % leaf.ndim)
         return leaf.at[index if axis == 0 else (..., index)].set(value, mode="drop")

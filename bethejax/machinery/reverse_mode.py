@@ -18,6 +18,11 @@ from bethejax.pytree import moving_leaves, with_leaves
 _SHORT_LOOP = 64
 
 
+def stored_states(steps: int) -> int:
+    """How many states reverse mode holds at most, within `checkpointed_scan`."""
+    return steps if steps <= _SHORT_LOOP else 3 * math.isqrt(steps)
+
+
 def checkpointed_scan(
     step: Callable[[State, Array], tuple[State, PyTree]], state: State, steps: int
 ) -> tuple[State, PyTree]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from bethejax.aliases import PyTree, Shape
+from bethejax.kernels import devices
 from bethejax.machinery.batch import Batch, unflatten
 from bethejax.machinery.compiling import is_staged
 from bethejax.machinery.hardware import make_plan
@@ -32,8 +33,10 @@ def in_threads(driver: Driver, run: Run, batch: Batch) -> PyTree:
     # The last share overlaps the one before it, so that one compiled shape serves all.
     firsts = [min(first, frames - size) for first in range(0, frames, size)]
 
+    chosen = devices.chosen_device()
+
     def run_share(first: int) -> PyTree:
-        with jax.enable_x64(is_x64):
+        with jax.enable_x64(is_x64), jax.default_device(chosen):
             return jax.device_get(driver(run, flat.take(slice(first, first + size))))
 
     joined = None

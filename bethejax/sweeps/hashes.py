@@ -12,7 +12,7 @@ from bethejax.aliases import PyTree, Shape
 from bethejax.bethe import Energy
 from bethejax.codes import Code
 from bethejax.decoders import BL, Decoder
-from bethejax.kernels import staged_for
+from bethejax.kernels import written_for
 from bethejax.machinery import Batch, cast, odds_suffice, states, tiles
 from bethejax.pytree import Frozen, field_names, replace
 from bethejax.results import digest
@@ -81,7 +81,7 @@ def trace_decoder(decoder: Decoder, source: Source, lanes: int) -> Program | Non
 
     batch = source.shapes(lanes)
     numbers = np.zeros(lanes, np.int32), np.int32(1)
-    with staged_for("cpu"):
+    with written_for("cpu"):
         what = f"the decoder {type(decoder).__name__}"
         return tracing.trace(what, one_step, cast(decoder, jnp.float32), batch, *numbers)
 

@@ -12,7 +12,8 @@ from bethejax.channels.normals import quick_awgn
 from bethejax.codes import Code, Encoder, GallagerEnsemble, draw_code, gf2, random_codeword
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError
-from bethejax.kernels.moves import stage_always as stage
+from bethejax.kernels.devices import stage_always as stage
+from bethejax.kernels.devices import written_for
 from bethejax.machinery import Batch, check_data, check_decoder
 from bethejax.pytree import Frozen, replace, static
 from bethejax.sweeps import shortcuts, tracing
@@ -110,7 +111,8 @@ def trace_channel(channel: Channel, code: Code) -> Program | None:
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 2)
     bits = np.zeros((2, code.num_sent), np.int32)
     send = functools.partial(binary.send, channel)
-    return tracing.trace("the channel", send, keys, bits, np.float32(1))
+    with written_for("cpu"):
+        return tracing.trace("the channel", send, keys, bits, np.float32(1))
 
 
 def channel_name(channel: Channel) -> str:
