@@ -56,6 +56,18 @@ def _root(
         keep_compiled_programs(not no_cache)
 
 
+@app.command(epilog=examples("doctor"))
+def doctor() -> None:
+    """Check the default device against the CPU, and time a few tilings. It takes a minute.
+
+    Exits with 1 on a mismatch. Paste what it prints into a bug report.
+    """
+    from bethejax.cli.doctor import examine
+
+    if not examine():
+        raise typer.Exit(1)
+
+
 def main() -> None:
     """Run a command. Bad input ends in one line and exit status 2, with no traceback."""
 

@@ -1,6 +1,11 @@
-"""These lower the programs for other platforms. Nothing here runs on one."""
+"""These lower the programs for other platforms. Nothing here runs on one, and `make accelerators`
+compiles them.
+"""
 
+import subprocess
+import sys
 import types
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,8 +13,12 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import bethejax as bj
+from bethejax.bethe.potentials import of_one_frame
+from bethejax.channels.binary import send
 from bethejax.drivers import best_tiling
+from bethejax.kernels import written_for
 from bethejax.machinery.hardware import make_plan
+from bethejax.machinery.reverse_mode import stored_states
 from bethejax.machinery.tiles import form_for
 from bethejax.sweeps import engine
 from bethejax.sweeps.source import make_source
@@ -68,14 +77,46 @@ def test_there_a_round_of_four_steps_has_one_test_and_osd_takes_many_frames(monk
     assert "tensor<300x3x18xui32>" in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
-def test_that_program_gives_the_same_answers_here(monkeypatch):
+@pytest.mark.parametrize("words", ["cuda", "tpu", "tpu sloppy"])
+@pytest.mark.slow
+def test_the_programs_for_other_platforms_give_the_same_answers_here(words):
+    command = [sys.executable, "-m", "tests.drivers.as_accelerator", *words.split()]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[2])
+
+
+def test_lanes_that_all_swap_at_once_in_bursts_give_the_same_answers():
     code, llr = bj.gallager(jax.random.key(0), 24, 3, 6), noisy_llrs((45, 24), 1.0)
     decoder = bj.OSD(PlainBP(), 2, 3)
     expected = bj.decode(decoder, code, llr, 7)
-    monkeypatch.setattr(jax, "default_backend", lambda: "cuda")
-    found = bj.decode(decoder, code, llr, 7, tiling=bj.Tiling(lanes=8))
+    found = bj.decode(decoder, code, llr, 7, tiling=bj.Tiling(lanes=8, swap=8, burst=4))
     assert (found.bits == expected.bits).all() and (found.steps == expected.steps).all()
     assert len(set(expected.steps.tolist())) > 4
+
+
+def test_tiles_stay_on_a_tpus_chip_and_long_gradients_fit_in_memory():
+    with written_for("tpu"):
+        assert make_plan(None, 3024).lanes == 1024
+    for platform in "tpu", "cuda":
+        with written_for(platform):
+            for edges, steps in (3024, 10**4), (226_799, 50), (10**7, 20):
+                lanes = make_plan(None, edges, stored_states=stored_states(steps)).lanes
+                assert 2**30 < lanes * edges * (64 + 8 * stored_states(steps)) <= 2**32
+
+
+def test_a_tpu_refuses_float64(float64):
+    with written_for("tpu"), pytest.raises(bj.InputError, match="no float64"):
+        bj.decode(bj.BP(), bj.hamming(3), np.full(7, -2.0))
+
+
+def test_there_the_products_in_a_users_potential_and_channel_keep_their_digits():
+    matrix = np.eye(7, dtype=np.float32)
+    energy, keys = bj.Energy(potential=lambda m, _: m @ m), jax.random.split(jax.random.key(0), 2)
+    with written_for("tpu"):
+        potential = jax.make_jaxpr(of_one_frame(energy))(matrix[0], None)
+        channel = jax.make_jaxpr(lambda x: send(lambda _, x, __: x @ matrix, keys, x, 1))(
+            matrix[:2]
+        )
+    assert "HIGHEST" in str(potential) and "HIGHEST" in str(channel)
 
 
 def test_the_best_tiling_is_the_one_that_the_clock_favours(monkeypatch):
