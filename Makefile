@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench notebooks
+.PHONY: demo test test-slow lint bench notebooks accelerators
 
 demo: $(VENV)/.has-core
 	$(BIN)/bethejax reproduce --quick
@@ -28,6 +28,21 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.own_decoders
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.standards
+
+# Compiles for an A100 and a TPU v5e without the hardware. Linux only. OPTIONS=--short takes a minute.
+accelerators: $(VENV)-gpu/.has-compiler $(VENV)-tpu/.has-compiler
+	benchmarks/accelerators/run $(VENV)-gpu/bin/python gpu $(OPTIONS)
+	benchmarks/accelerators/run $(VENV)-tpu/bin/python tpu $(OPTIONS)
+
+# The bounds in benchmarks/accelerators are for this version's compilers.
+COMPILER_JAX := 0.10.2
+COMPILER_gpu := jax==$(COMPILER_JAX) jax-cuda12-plugin==$(COMPILER_JAX) jax-cuda12-pjrt==$(COMPILER_JAX) nvidia-cuda-nvcc-cu12
+COMPILER_tpu := "jax[tpu]==$(COMPILER_JAX)"
+
+$(VENV)-%/.has-compiler: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q -e . $(COMPILER_$*)
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
