@@ -6,11 +6,12 @@ from bethejax.autodiff.priors import fit_priors
 from bethejax.autodiff.response import covariance, log_partition
 from bethejax.autodiff.training import train
 from bethejax.bethe import Energy, fisher
+from bethejax.bethe.generalised import generalised_code
 from bethejax.bethe.trees import tree_reweighted
 from bethejax.channels.binary import awgn, bec, bsc, noise_sigma, rayleigh
 from bethejax.channels.linear import ISI, MIMO, LinearGaussian
 from bethejax.channels.qam import QAM
-from bethejax.codes import Code, Degrees, Encoder
+from bethejax.codes import Code, Degrees, Encoder, uncoded
 from bethejax.codes.constructions.algebraic import array_code, bch, hamming, quasi_cyclic, tanner
 from bethejax.codes.constructions.gallager import GallagerEnsemble, gallager
 from bethejax.codes.constructions.protographs import Protograph
@@ -38,8 +39,11 @@ from bethejax.drivers.exact import Exact, exact
 from bethejax.drivers.fixed_point import FixedPoint, fixed_point
 from bethejax.drivers.unroll import Trace, unroll
 from bethejax.errors import CapWarning, FormatError, InputError
+from bethejax.factors import Factors
+from bethejax.factors.components import component_factors
 from bethejax.files.code_files import load_code, save_code
 from bethejax.files.decoder_files import load_decoder, save_decoder
+from bethejax.files.uai import load_uai
 from bethejax.kernels import Decision, Field, Fields, Graph, Layer, min_sum, sum_product
 from bethejax.machinery.hardware import Tiling
 from bethejax.machinery.tiles import make_graph

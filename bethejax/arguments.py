@@ -1,16 +1,19 @@
-"""Checks on array arguments whose last axis runs over bits, checks or edges."""
+"""Checks on arrays whose last axis runs over bits, checks or edges, and on users' functions."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bethejax.aliases import SideInformation
 from bethejax.errors import InputError, warn
 from bethejax.pytree import is_traced
 
 
-def real_rows(name: str, values: Any, size: int, unit: str) -> Any:
+def real_rows(name: str, values: Any, size: int | None, unit: str) -> Any:
     """A float32 or float64 array of shape (..., size), without NaN as far as can be seen."""
     array = _rows(name, values, size, unit)
     dtype = jax.dtypes.canonicalize_dtype(float if array.dtype.kind in "biu" else array.dtype)
@@ -50,7 +53,7 @@ def binary_rows(name: str, values: Any, size: int, unit: str) -> Any:
     return array
 
 
-def _rows(name: str, values: Any, size: int, unit: str) -> Any:
+def _rows(name: str, values: Any, size: int | None, unit: str) -> Any:
     if isinstance(values, jax.Array) or is_traced(values):
         array: Any = jnp.asarray(values)
     else:
@@ -60,8 +63,41 @@ def _rows(name: str, values: Any, size: int, unit: str) -> Any:
             raise InputError(f"{name} has rows of different lengths") from error
     if array.dtype.kind not in "biu" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
-    if array.shape[-1:] != (size,):
+    if size is None and not array.ndim:
+        raise InputError(f"{name} is a scalar, but needs an axis of {unit}")
+    if size is not None and array.shape[-1:] != (size,):
         raise InputError(
             f"{name} has shape {array.shape}, but its last axis must match the code's {size} {unit}"
         )
     return array
+
+
+def check_function(name: str, function: Any, *parameters: str) -> None:
+    try:
+        inspect.signature(function).bind(*parameters)
+    except ValueError:  # a function that keeps its signature to itself
+        pass
+    except TypeError as error:
+        wanted = ", ".join(parameters)
+        raise InputError(f"{name} must be a function of ({wanted}): {error}") from None
+
+
+def one_real_number(
+    name: str, function: Callable[..., Any], values: jax.Array, data: SideInformation, parts: str
+) -> jax.Array:
+    """`function(values, data)` for one frame, checked and in the precision of `values`."""
+    try:
+        result = jnp.asarray(function(values, data))
+    except (TypeError, AttributeError) as error:
+        if data is not None or "None" not in str(error):
+            raise
+        raise InputError(
+            f"{name} got no data ({error}): pass data=, or in a sweep use a channel that returns "
+            "(llr, data)"
+        ) from error
+    if result.shape or result.dtype.kind == "c":
+        raise InputError(
+            f"{name} must return one real number for a frame, not "
+            f"{result.dtype}{list(result.shape)}: sum it over {parts}"
+        )
+    return result.astype(values.dtype)

@@ -97,6 +97,11 @@ def trial(channel: bj.LinearGaussian, detect: Any, levels: list[float], frames: 
         "the same, step size 0.1": joint(bj.BL(0.1, energy=energy)),
         "BP with the potential, damping 0.7": joint(bj.BP(damping=0.7, energy=energy)),
     }
+    if isinstance(channel, bj.ISI):
+        exact = bj.Energy(factors=channel.factors)
+        receivers["BP with the trellis as a factor"] = joint(bj.BP(energy=exact))
+        receivers["the same, layered"] = joint(bj.BP(energy=exact, schedule="layered"))
+        receivers["BL with the trellis as a factor"] = joint(bj.BL(energy=exact))
     for level in levels:
         errors, seconds = dict.fromkeys(receivers, 0), dict.fromkeys(receivers, 0.0)
         for group, key in enumerate(jax.random.split(jax.random.key(1), frames // 500)):

@@ -12,16 +12,16 @@ BOUNDS: dict[str, dict[str, dict[str, float]]] = {
     "gpu": {
         "MacKay, BP, unroll": {"kernels": 10, "bytes": 26},
         "MacKay, BP, decode": {"kernels": 18, "bytes": 36},
-        "MacKay, BP, gradient": {},
+        "MacKay, BP, gradient": {"megabytes": 2000},
         "MacKay, CCCP, unroll": {"kernels": 250},
         "MacKay, IntegerMinSum, unroll": {"kernels": 42},
-        "MacKay, OSD(BP), sweep": {},
+        "MacKay, OSD(BP), sweep": {"kernels": 33, "bytes": 50},
         "5G, encoding": {},
     },
     "tpu": {
         "MacKay, BP, unroll": {"cycles": 62, "main_bytes": 0.01},
-        "MacKay, IntegerMinSum, unroll": {"main_bytes": 0.01},
-        "MacKay, BP, sweep on four chips": {},
+        "MacKay, IntegerMinSum, unroll": {"kernels": 260, "main_bytes": 0.01},
+        "MacKay, BP, sweep": {"cycles": 90},
     },
 }
 _HEADS = "kernels", "bytes", "off chip", "cycles", "MB", "compile s"

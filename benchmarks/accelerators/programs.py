@@ -54,7 +54,7 @@ def _llr(code: bj.Code, frames: int) -> np.ndarray:
 
 
 def unroll(decoder: bj.Decoder, code: bj.Code, steps: int = STEPS) -> Case:
-    lanes = make_plan(None, code.num_edges, stored_states=stored_states(steps)).lanes
+    lanes = make_plan(None, code.num_edges, stored_states=stored_states(decoder, steps)).lanes
 
     def run(code: bj.Code, llr: jax.Array) -> Any:
         return bj.unroll(decoder, code, llr, steps, last_only=True).llr

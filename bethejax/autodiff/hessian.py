@@ -46,6 +46,7 @@ def hessian_eigenvalues(
     """
     batch, fields = problem(code, llr, fields, syndrome, check_llr, data)
     (energy := check_energy(energy)).refuse_subclass("hessian_eigenvalues")
+    energy.refuse_factors("hessian_eigenvalues")
     count = whole_number("count", count, most=batch.code.num_bits)
     if batch.check_llr is None and {1, 2} & set(batch.code.layout.check_degrees):
         raise InputError("a hard check of degree 1 or 2 pins its bits, so the Hessian is infinite")

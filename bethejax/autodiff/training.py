@@ -22,6 +22,7 @@ from bethejax.drivers.unroll import Unrolling, unroll_here
 from bethejax.errors import InputError, whole_number
 from bethejax.linear_algebra import unbatched
 from bethejax.machinery import Batch, odds_suffice, tiles
+from bethejax.machinery.with_factors import wired
 from bethejax.pytree import Model, field_names, is_real, replace, with_leaves
 from bethejax.sweeps.hashes import trace_decoder
 from bethejax.sweeps.source import Source, make_source
@@ -84,7 +85,7 @@ def train(
     decoder = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, decoder)
     _, _, levels = noise_levels(code, channel, ebn0_db=ebn0_db, noise=noise)
     source = make_source(code, channel, levels).for_decoder(decoder)
-    if (program := trace_decoder(decoder, source, 1)) is not None:
+    if (program := trace_decoder(wired(decoder, source.code), source, 1)) is not None:
         source = replace(source, stamp=program.name(None))
     if optimizer is None:
         rate = optax.cosine_decay_schedule(0.02, updates)
@@ -104,7 +105,7 @@ def train(
     def loss(numbers: dict[int, Array], level: Array, first: Array) -> Array:
         frames = first + jnp.arange(batch_size, dtype=jnp.uint32)
         batch, sent = source.draw(jnp.uint32(seed), level, jnp.uint32(_HIGH_WORD), frames)
-        own = with_leaves(decoder, numbers)
+        own = wired(with_leaves(decoder, numbers), source.code)
         use_odds = bool(odds_suffice(own, batch.code, np.float32))
         llr = unroll_here(Unrolling(own, None, use_odds, steps), batch).llr
         margin = llr if sent is None else jnp.where(sent[:, None] == 1, -llr, llr)
@@ -121,6 +122,7 @@ def train(
         moved = optax.apply_updates(numbers, change)
         return {at: jnp.clip(moved[at], *ranges[at]) for at in numbers}, state, value
 
+    was_finite = jax.tree.map(np.isfinite, numbers)  # A table may hold -inf.
     state, losses = optimizer.init(numbers), np.empty(updates)
     for index in range(updates):
         level, first = (
@@ -128,7 +130,7 @@ def train(
             np.uint32(index * batch_size % 2**32),
         )
         numbers, state, losses[index] = update(numbers, state, level, first)
-        if not all(np.isfinite(value).all() for value in numbers.values()):
+        if not all((np.isfinite(numbers[at]) == was_finite[at]).all() for at in numbers):
             raise FloatingPointError(
                 f"training diverged at update {index}: the gradient overflowed"
             )
@@ -139,7 +141,7 @@ def _refuse_whole_numbers(decoder: Decoder, source: Source, fixed: Sequence[str]
     """Raise if a decoder to be trained, or one within it, keeps no real number between steps."""
 
     def first_state(batch: Batch) -> State:
-        return decoder.init(tiles.one_tile(batch, tiles.form_for(decoder)))
+        return wired(decoder, batch.code).init(tiles.one_tile(batch, tiles.form_for(decoder)))
 
     if not any(map(is_real, jax.tree.leaves(jax.eval_shape(first_state, source.shapes(1))))):
         raise InputError(

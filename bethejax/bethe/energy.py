@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from bethejax.aliases import Potential
+from bethejax.arguments import check_function
 from bethejax.bethe import potentials
 from bethejax.bethe.spins import entropy, magnetisation
 from bethejax.errors import InputError
+from bethejax.factors import as_families
 from bethejax.kernels import CERTAIN, Field, Fields, Graph, as_field, box_sum, moves
-from bethejax.pytree import Model, replace
+from bethejax.pytree import Model, replace, static
 from bethejax.settings import Number, check_settings, number
 
 
@@ -30,6 +33,8 @@ class Energy(Model):
         potential: U(m, data), a real scalar, from one frame's mean spins in your order of the bits
             and that frame's `data`. The arrays of a `jax.tree_util.Partial` or of a network are
             leaves. A subclass may write it as a method, with its parameters as fields.
+        factors: one `Factors` or a list of them. Each joins the sum over μ, with c_μ = 1.
+        replaces_checks: the factors stand in for the code's checks, which then only encode.
 
     The methods are for decoders, and work on their `Graph`.
 
@@ -43,6 +48,8 @@ class Energy(Model):
     check_counting: Number | None = number(None, above=0, axes=1)
     bit_counting: Number | None = number(None, axes=1)
     potential: Potential | None = None
+    factors: Any = None
+    replaces_checks: bool = static(default=False)
 
     def __post_init__(self) -> None:
         for node in "check", "bit":
@@ -54,11 +61,14 @@ class Energy(Model):
                 )
         check_settings(self)
         if self.potential is not None:
-            potentials.check(potentials.bound(self))
+            check_function("potential", potentials.bound(self), "m", "data")
+        vars(self)["factors"] = as_families(self.factors)
+        if self.replaces_checks and self.factors is None:
+            raise InputError("replaces_checks needs factors to replace them with")
 
     @property
     def is_bethe(self) -> bool:
-        """Whether nothing is set, so that the usual update rules hold."""
+        """Whether the usual update rules hold. They do with factors, which join the graph."""
         return all(x is None for x in (self.check_counting, self.bit_counting, self.potential))
 
     def refuse_subclass(self, user: str) -> None:
@@ -67,6 +77,13 @@ class Energy(Model):
             raise InputError(
                 f"{user} is derived for counting numbers and a potential, and would "
                 f"ignore {type(self).__name__}.lagrangian. BL differentiates any G"
+            )
+
+    def refuse_factors(self, user: str) -> None:
+        if self.factors is not None:
+            raise InputError(
+                f"{user} solves each parity check in closed form, and has none for other factors. "
+                "Use fixed_point and covariance"
             )
 
     def lagrangian(self, graph: Graph, fields: Fields) -> Array:
@@ -128,7 +145,8 @@ class Energy(Model):
     def edge_numbers(self, graph: Graph) -> Array:
         """c_μ, to broadcast on the edges."""
         numbers = self.check_numbers(graph)
-        return numbers if len(numbers) == 1 else graph.checks_to_edges(numbers)
+        is_uniform = len(numbers) == 1 and (self.factors is None or self.check_counting is None)
+        return numbers if is_uniform else graph.checks_to_edges(numbers)
 
     def bit_numbers(self, graph: Graph) -> Array:
         """c_l, to broadcast on the bits."""
@@ -153,10 +171,10 @@ class Energy(Model):
 
     def _rest(self, graph: Graph, m: Array, edge: Array) -> Array:
         """U - Σ_μ c_μ ln Z_μ."""
-        edges, checks = _log_normalisers(self.tempered(graph), edge)
+        edges, checks, *factors = _log_normalisers(self.tempered(graph), edge)
         if self.check_counting is not None:
             edges, checks = self.edge_numbers(graph) * edges, self.check_numbers(graph) * checks
-        total = -(edges.sum(0) + checks.sum(0))
+        total = -sum(factors, edges.sum(0) + checks.sum(0))
         return total if self.potential is None else total + self._potential(graph, m)
 
     def _potential(self, graph: Graph, m: Array) -> Array:
@@ -193,8 +211,11 @@ def check_means(graph: Graph, edge: Array) -> Array:
     return jax.grad(lambda edge: sum(x.sum() for x in _log_normalisers(graph, edge)))(edge)
 
 
-def _log_normalisers(graph: Graph, edge: Array) -> tuple[Array, Array]:
-    """ln Z_μ as a term for each edge and one for the check, from its even and odd weights."""
+def _log_normalisers(graph: Graph, edge: Array) -> tuple[Array, ...]:
+    """ln Z_μ as a term for each edge, one for each check, and one for each family of factors.
+
+    A check's comes from its even and odd weights.
+    """
     blocks = moves.split_checks(graph.layout, edge, CERTAIN)
     product = moves.join([box_sum(block) for block in blocks])
     even, odd = jax.nn.log_sigmoid(2 * product), jax.nn.log_sigmoid(-2 * product)
@@ -206,4 +227,4 @@ def _log_normalisers(graph: Graph, edge: Array) -> tuple[Array, Array]:
         coupling = jnp.where(is_hard, 0, parity)
         soft = jnp.logaddexp(even + coupling, odd - coupling)
         checks = jnp.where(is_hard, jnp.where(parity > 0, even, odd), soft)
-    return jnp.logaddexp(edge, -edge), checks
+    return jnp.logaddexp(edge, -edge), checks, *graph.factor_normalisers(edge)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from bethejax.aliases import Potential, SideInformation
-from bethejax.errors import InputError, warn
+from bethejax.arguments import one_real_number
+from bethejax.errors import warn
 from bethejax.kernels.devices import full_precision
 from bethejax.linear_algebra import unbatched
 from bethejax.pytree import Frozen, is_traced, replace
@@ -25,35 +26,12 @@ def bound(energy: Any) -> Potential:
     return potential
 
 
-def check(potential: Any) -> None:
-    try:
-        inspect.signature(potential).bind("m", "data")
-    except ValueError:  # a function that keeps its signature to itself
-        pass
-    except TypeError as error:
-        raise InputError(f"potential must be a function of (m, data): {error}") from None
-
-
 def of_one_frame(energy: Any) -> Potential:
     """The energy's potential, with its result checked and in the precision of m."""
 
     def potential(m: Array, data: SideInformation) -> Array:
-        try:
-            with full_precision():
-                value = jnp.asarray(bound(energy)(m, data))
-        except (TypeError, AttributeError) as error:
-            if data is not None or "None" not in str(error):
-                raise
-            raise InputError(
-                f"the potential got no data ({error}): pass data=, or in a sweep use a channel "
-                "that returns (llr, data)"
-            ) from error
-        if value.shape or value.dtype.kind == "c":
-            raise InputError(
-                "a potential must return one real number for a frame, not "
-                f"{value.dtype}{list(value.shape)}: sum it over the bits"
-            )
-        return value.astype(m.dtype)
+        with full_precision():
+            return one_real_number("a potential", bound(energy), m, data, "the bits")
 
     return potential
 

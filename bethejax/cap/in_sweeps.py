@@ -30,7 +30,7 @@ def plan_point(decoder: Decoder, channel: Channel, code: Code, noise: float) -> 
 
 def _may_outgrow(channel: Channel, code: Code, noise: float, cap: float) -> bool:
     """Whether a frame from this channel could need more than `cap`."""
-    if code.num_sent > code.num_bits - len(code.punctured):
+    if code.has_repeats:
         return channel is not bec  # The LLRs of repeated bits add up.
     reach = cap - signs.shortfall(code.layout)
     if channel is awgn:

@@ -14,7 +14,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from bethejax.channels.binary import as_noise, checked_bits, checked_sigma
+from bethejax.channels.trellis import MAX_TAPS, Trellis
 from bethejax.errors import InputError, check_choice, whole_number
+from bethejax.factors import Factors
 from bethejax.linear_algebra import solve
 from bethejax.pytree import Frozen, is_traced, replace, static
 from bethejax.sharding import over_frames
@@ -232,6 +234,16 @@ class ISI(LinearGaussian):
             raise InputError("taps must not all be 0")
         # Rounded, so that the key of a sweep does not hang on a last digit.
         vars(self)["taps"] = tuple((taps / np.linalg.norm(taps)).round(12).tolist())
+
+    @property
+    def factors(self) -> Factors:
+        """The exact trellis. With `Energy(factors=channel.factors)`, BP is a turbo equaliser."""
+        if len(self.taps) > MAX_TAPS:
+            raise InputError(
+                f"the trellis of {len(self.taps)} taps has 2**{len(self.taps) - 1} states, and we "
+                f"take up to {MAX_TAPS} taps: use channel.potential"
+            )
+        return Trellis()
 
     def _draw(self, key: Array, size: int, dtype: DTypeLike) -> tuple[type[Reception], Array]:
         return Filtered, jnp.asarray(self.taps, dtype)

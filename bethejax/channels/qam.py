@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bethejax.channels.binary import as_noise, checked_bits, checked_sigma
+from bethejax.channels.demapper import Demapper, Symbols
 from bethejax.errors import InputError, check_choice
+from bethejax.factors import Factors
 from bethejax.sharding import over_frames
 
 
@@ -24,6 +27,8 @@ class QAM:
     first bit of each half is the sign, with 0 for positive. With `labels="5g"` the bits take
     turns between the parts, as in 3GPP TS 38.211. Random bits fill up a last symbol.
 
+    With `keep_symbols` it returns (llr, data), and `factors` can demap them again in each step.
+
     >>> qam = bj.QAM(16)
     >>> bits = jnp.array([0, 1, 1, 0])
     >>> (qam.demap(qam.modulate(bits), sigma=0.1) < 0).astype(int).tolist()
@@ -32,9 +37,10 @@ class QAM:
 
     order: int
     labels: str | None = None
+    keep_symbols: bool = dataclasses.field(default=False, kw_only=True)
 
     def __repr__(self) -> str:
-        return f"QAM(order={self.order!r}{', labels=' + repr(self.labels) if self.labels else ''})"
+        return f"QAM({', '.join(f'{name}={x!r}' for name, x in vars(self).items() if x)})"
 
     def __post_init__(self) -> None:
         check_choice("labels", self.labels, None, "5g")
@@ -44,7 +50,12 @@ class QAM:
     def bits_per_symbol(self) -> int:
         return int(self.order).bit_length() - 1
 
-    def __call__(self, key: Array, bits: ArrayLike, sigma: ArrayLike) -> Array:
+    @property
+    def factors(self) -> Factors:
+        """The demapper, for `Energy(factors=...)`. It needs the data of `keep_symbols`."""
+        return Demapper(width=self.bits_per_symbol)
+
+    def __call__(self, key: Array, bits: ArrayLike, sigma: ArrayLike) -> Any:
         """Modulate, add noise and demap."""
         bits, sigma = checked_bits(bits), as_noise(checked_sigma(sigma))
         filler_key, noise_key = jax.random.split(key)
@@ -58,10 +69,14 @@ class QAM:
             QAM._receive, bits, filler, noise, lax.broadcast_to_rank(sigma, bits.ndim)
         )
 
-    def _receive(self, bits: Array, filler: Array, noise: Array, sigma: Array) -> Array:
+    def _receive(self, bits: Array, filler: Array, noise: Array, sigma: Array) -> Any:
         filled = jnp.concatenate([bits, (filler & 1).astype(bits.dtype)], -1)
         parts = self._amplitudes(filled, sigma.dtype) + sigma * noise
-        return self._demap_parts(parts, sigma)[..., : bits.shape[-1]]
+        llr = self._demap_parts(parts, sigma)[..., : bits.shape[-1]]
+        if not self.keep_symbols:
+            return llr
+        y, sigma = (x.reshape(*x.shape[:-1], -1, 2) for x in jnp.broadcast_arrays(parts, sigma))
+        return llr, Symbols(y, sigma, llr, tuple(self._axis()[0].tolist()), self.labels == "5g")
 
     def _apart(self, method: Callable[..., Array], *rows: Array) -> Array:
         return over_frames(method, (self,), rows, lambda: [row.ndim - 1 for row in rows])

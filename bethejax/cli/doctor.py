@@ -22,7 +22,7 @@ from bethejax.machinery import cast, make_plan
 # Of `_gaps`. A TPU's logarithm is good to 5e-4, and a decoder's steps add such errors up.
 _TOLERANCE, _OVER_STEPS = 2e-3, 1e-2
 _FRAMES, _STEPS = 160, 6
-_DECODERS = {
+_DECODERS: dict[str, bj.Decoder] = {
     "BP": bj.BP(),
     "layered min-sum": bj.BP(rule="min-sum", weights=0.75, schedule="layered"),
     "damped BP": bj.BP(damping=0.3),

@@ -23,20 +23,24 @@ def parse_decoder(text: str, channel: Any = None) -> tuple[str, bj.Decoder]:
 
 
 def _with_energy(kind: Any, options: dict[str, Any], channel: Any) -> bj.Decoder:
-    """BL takes a channel's potential unless told not to, and BP if told to."""
+    """BL takes a channel's potential unless told not to, and BP if told to. Factors replace it."""
     parts = {name: options.pop(name, None) for name in names.ENERGY}
     is_linear, asked = isinstance(channel, bj.LinearGaussian), parts["potential"]
     if asked and not is_linear:
         raise InputError("potential=true needs a channel that has one: --channel mimo or isi:TAPS")
-    is_joint = is_linear and (kind is bj.BL if asked is None else asked)
-    energy = bj.Energy(**parts | {"potential": channel.potential if is_joint else None})
-    return kind(**options) if energy.is_bethe else kind(**options, energy=energy)
+    if parts["factors"] and (asked or not isinstance(channel, bj.ISI | bj.QAM)):
+        raise InputError("factors=true needs --channel isi:TAPS or a QAM, and no potential=true")
+    is_joint = is_linear and (kind is bj.BL and not parts["factors"] if asked is None else asked)
+    parts["potential"] = channel.potential if is_joint else None
+    parts["factors"] = channel.factors if parts["factors"] else None
+    is_plain = all(part is None for part in parts.values())
+    return kind(**options) if is_plain else kind(**options, energy=bj.Energy(**parts))
 
 
 def _values(settings: dict[str, str]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for name, text in settings.items():
-        if name in ("adaptive_cap", "always", "paper_rule", "potential"):
+        if name in ("adaptive_cap", "always", "paper_rule", "potential", "factors"):
             if text.lower() not in ("true", "false"):
                 raise InputError(f"{name} must be true or false, not {text!r}")
             values[name] = text.lower() == "true"

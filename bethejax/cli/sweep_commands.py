@@ -68,7 +68,8 @@ def sweep(
         str,
         Option(
             help="awgn, rayleigh, bsc, bec, qpsk, qam16, qam64, ...; mimo:INPUTS,OUTPUTS or "
-            "isi:TAP,TAP,..., on which bl detects and decodes at once, and the others follow MMSE."
+            "isi:TAP,TAP,..., on which bl detects and decodes at once, and the others follow MMSE. "
+            "On isi and qam, bp:factors=true iterates with the exact trellis or demapper."
         ),
     ] = "awgn",
     max_frames: Annotated[
@@ -115,6 +116,8 @@ def sweep(
     decoders = dict(specs.parse_decoder(word, link) for word in words)
     if len(decoders) < len(words):
         raise InputError("two decoders have the same label")
+    if isinstance(link, bj.QAM) and any(x.energy_in_use().factors for x in decoders.values()):
+        link = bj.QAM(link.order, keep_symbols=True)
     has_rule = (max_frames, max_errors, max_seconds) != (None, None, None)
     with _sweeping(scheduler) as client:
         points = bj.sweep(

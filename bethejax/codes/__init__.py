@@ -10,6 +10,7 @@ from bethejax.codes.code import (
     check_size,
     from_edges,
     sent_as,
+    uncoded,
 )
 from bethejax.codes.constructions.algebraic import quasi_cyclic
 from bethejax.codes.constructions.degrees import Degrees, nodes_per_edge

@@ -18,7 +18,7 @@ from bethejax.codes.buckets import bucketed
 from bethejax.codes.layout import Layout, lay_out
 from bethejax.codes.sending import Sending, add_up, pick
 from bethejax.codes.triangular import triangulate
-from bethejax.errors import InputError
+from bethejax.errors import InputError, whole_number
 from bethejax.pytree import Frozen, is_traced, replace, static
 from bethejax.sharding import over_frames
 
@@ -87,6 +87,11 @@ class Code(Frozen):
         if self.sending is not None:
             return sum(self.sending.lengths)
         return self.num_bits - (0 if self.unsent is None else self.unsent.shape[-1])
+
+    @property
+    def has_repeats(self) -> bool:
+        """Whether `transmit` sends some bit more than once."""
+        return self.num_sent > self.num_bits - (0 if self.unsent is None else self.unsent.shape[-1])
 
     @functools.cached_property
     def dimension(self) -> int:
@@ -160,8 +165,7 @@ class Code(Frozen):
         """
         positions = self.sent_positions(rv)
         rows = real_rows("llr", llr, len(positions), "bits on the air")
-        unsent = 0 if self.unsent is None else self.unsent.shape[-1]
-        sizes = self.num_bits, self.num_sent > self.num_bits - unsent
+        sizes = self.num_bits, self.has_repeats
         return over_frames(add_up, sizes, (positions, rows), lambda: [0, rows.ndim - 1])
 
     def sent_positions(self, rv: int | None = None) -> Array:
@@ -193,6 +197,18 @@ class Code(Frozen):
             + ("" if self.unsent is None else f", {self.unsent.shape[-1]} punctured")
             + (f", batch {batch})" if batch else ")")
         )
+
+
+def uncoded(num_bits: int) -> Code:
+    """The code without checks, for a model that consists of `Factors` alone.
+
+    >>> bj.uncoded(5).rate
+    1.0
+    """
+    size = whole_number("num_bits", num_bits, most=MAX_NODES)
+    with jax.ensure_compile_time_eval():
+        nothing = jax.device_put(np.zeros(0, np.int32))
+        return Code(Layout(((0, size),), ((0, 0),), nothing, nothing, nothing.reshape(0, 0)))
 
 
 def from_edges(checks: Indices, bits: Indices, *shape: int) -> Code:

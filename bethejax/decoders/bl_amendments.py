@@ -36,7 +36,7 @@ class BL(PaperBL):
         energy: the G to descend, by default Bethe's. Any `Energy` will do.
         paper_rule: keep to the two lines above on every code. Otherwise, where bit degrees are
             uneven, bits of high degree take shorter steps and h_μl gets twice the cap; and hard
-            checks of degree 2 pass messages as in damped BP.
+            checks of degree 2, and `Factors`, pass messages as in damped BP.
 
     >>> bj.BL()
     BL(step_size=0.3, inner_steps=6, max_llr=12.0)
@@ -81,14 +81,24 @@ class BL(PaperBL):
 
     # Third amendment: a hard check of degree 2, or tie, has no inner solution unless its two bits
     # agree, and more rounds only drive it further off. So it passes messages as in damped BP: it
-    # gets a quarter of a round, and then h_μl moves along with h_l.
+    # gets a quarter of a round, and then h_μl moves along with h_l. So does any other factor, since
+    # rounds on all its edges at once circle if it couples its bits strongly.
 
     def inner(self, graph: Graph, h: Array, edge: Field, rounds: int) -> Field:
         own, graph = self.for_edges(self.energy_in_use().tempered(graph))
-        solved = PaperBL.inner(own, graph, h, edge, rounds)
         if self.paper_rule or graph.ties is None:
-            return solved
-        quarter = (edge + (edge + PaperBL.inner(own, graph, h, edge, 1)) / 2) / 2
+            return PaperBL.inner(own, graph, h, edge, rounds)
+
+        def half_round(graph: Graph, edge: Field) -> Field:
+            return (edge + PaperBL.inner(own, graph, h, edge, 1)) / 2
+
+        if self.energy_in_use().factors is None:
+            solved = PaperBL.inner(own, graph, h, edge, rounds)
+        else:  # Factors set large fields against each other, on which whole rounds may circle.
+            solved = jax.lax.fori_loop(
+                0, rounds, lambda _, x: half_round(graph.without_factors(), x), edge
+            )
+        quarter = (edge + half_round(graph, edge)) / 2
         return _on_ties(graph, graph.clip(quarter, own.max_llr), solved)
 
     def step(self, graph: Graph, state: Descent, index: Array) -> Descent:

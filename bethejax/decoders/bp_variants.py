@@ -91,7 +91,7 @@ class BP(PaperBP):
                 return graph.plain(_adjusted(graph, rule(fields, parity), u, *numbers))
 
             edge = graph.clip(h - u, self.max_llr)
-            if self.needs().odds or callable(self.rule):
+            if self.needs().odds or callable(self.rule) or energy.factors is not None:
                 new = _adjusted(graph, layer.check_fields(edge, rule), u, *numbers)
             else:  # Within the rule, the adjustments need no pass of their own.
                 new = layer.check_fields(edge, adjusted_rule)

@@ -91,7 +91,7 @@ def decode(
 @on_either_arithmetic
 def _loop(run: Decoding, batch: Batch) -> Attempt:
     """Each frame waits for a free lane of the tile, steps there until it is done, and leaves."""
-    plan = make_plan(run.tiling, batch.code.num_edges, len(batch.llr))
+    plan = make_plan(run.tiling, batch.num_edges, len(batch.llr))
     form = tiles.form_for(run.decoder, run.use_odds)
 
     def report(done: lanes.Outcome) -> Decoded:

@@ -14,9 +14,11 @@ from bethejax.arguments import real_rows
 from bethejax.bethe import Energy, check_energy, reduced
 from bethejax.codes import Code, SpinModel
 from bethejax.errors import InputError
+from bethejax.factors import Wiring
 from bethejax.kernels import Fields, Graph
 from bethejax.machinery import Batch, compiled, on_each_device, tiles
 from bethejax.machinery import batch as batches
+from bethejax.machinery.with_factors import wiring_of
 from bethejax.networks import Constant
 from bethejax.pytree import replace
 
@@ -91,7 +93,8 @@ def reduced_free_energy(
         raise InputError("bit_fields must be an array of shape (..., num_bits), such as fields.bit")
     bit = real_rows("bit_fields", bit_fields, batch.code.num_bits, "bits")
     unused = np.zeros(batch.code.num_edges, bit.dtype)
-    return evaluate(_reduced, check_energy(energy), batch, Fields(bit, unused))
+    (energy := check_energy(energy)).refuse_factors("reduced_free_energy")
+    return evaluate(_reduced, energy, batch, Fields(bit, unused))
 
 
 def _reduced(energy: Energy, graph: Graph, fields: Fields) -> Array:
@@ -117,12 +120,15 @@ def evaluate(function: Callable[..., Array], energy: Energy, batch: Batch, field
     dtype = np.result_type(batch.llr.dtype, fields.bit.dtype, fields.edge.dtype)
     reals = {"llr": batch.llr, "check_llr": batch.check_llr, "start": fields}
     batch = replace(batch, **jax.tree.map(lambda x: x.astype(dtype), reals))
-    return _evaluate((Constant(function), energy), batch)
+    batch = batch.for_energy(energy, "fields")
+    wiring = None if energy.factors is None else wiring_of(energy, batch.code)
+    return _evaluate((Constant(function), energy, wiring), batch)
 
 
 @on_each_device
 @compiled
-def _evaluate(settings: tuple[Constant, Energy], batch: Batch) -> Array:
-    (function, energy), graph = settings, tiles.one_tile(batch)
+def _evaluate(settings: tuple[Constant, Energy, Wiring | None], batch: Batch) -> Array:
+    (function, energy, wiring), graph = settings, tiles.one_tile(batch)
+    graph = graph if wiring is None else wiring.extended(graph)
     values = tiles.frames_first(function.value(energy, graph, graph.start))
     return batches.blank_invalid(values, batch.is_valid())

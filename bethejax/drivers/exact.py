@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bethejax.aliases import EitherArray, PyTree
+from bethejax.aliases import EitherArray, PyTree, SideInformation
+from bethejax.bethe import Energy, check_energy, potentials
 from bethejax.codes import Code, Layout, SpinModel, gf2
 from bethejax.errors import InputError
 from bethejax.kernels import CERTAIN
 from bethejax.machinery import Batch, compiled, on_each_device, tiles
 from bethejax.machinery import batch as batches
+from bethejax.machinery.with_factors import wired_energy
 from bethejax.networks import Constant
 from bethejax.pytree import Frozen, is_traced
 from bethejax.sharding import vary_like
@@ -43,17 +47,21 @@ def exact(
     *,
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
+    energy: Energy | None = None,
+    data: SideInformation = None,
 ) -> Exact:
     """Sum over all codewords, of which there may be 2**24. Differentiable.
 
     With soft checks, or a code that JAX is tracing, the sum is over all words instead, so the
     limit is 24 bits. A syndrome that no word has gives ln Z = -inf and NaN LLRs.
+    An `energy` weighs each word by its factors and by exp(-U). Counting numbers play no part.
 
     >>> bj.exact(bj.hamming(3), jnp.array([3.0, -1, 3, 3, 3, 3, 3])).codeword.tolist()
     [0, 0, 0, 0, 0, 0, 0]
     """
-    batch = batches.make_batch(code, llr, syndrome, check_llr)
+    batch = batches.make_batch(code, llr, syndrome, check_llr, data=data)
     code = batch.code
+    energy = wired_energy(check_energy(energy), code)
     is_plain = batch.check_llr is None and batch.has_one_code and not is_traced(code)
     free_bits = max(code.num_bits - code.num_checks, 0) if is_plain else code.num_bits
     if is_plain and free_bits <= MAX_FREE_BITS:
@@ -64,35 +72,41 @@ def exact(
             f"and the limit is 2**{MAX_FREE_BITS}"
         )
     gf2.check_dense_size("exact", code.num_checks, code.num_bits)
-    return on_each_device(_exact)(Constant((free_bits, is_plain)), batch)
+    return on_each_device(_exact)((Constant((free_bits, is_plain)), energy), batch)
 
 
 @compiled
-def _exact(settings: Constant, batch: Batch) -> Exact:
-    free_bits, is_plain = settings.value
+def _exact(settings: tuple[Constant, Energy], batch: Batch) -> Exact:
+    (free_bits, is_plain), energy = settings[0].value, settings[1]
     graph = tiles.to_rows(batch)
     code = batch.code
     parity = graph.parity
     if parity is None:
         parity = jnp.full((len(graph.theta), code.num_checks), CERTAIN, graph.theta.dtype)
 
-    def one_frame(layout: Layout, theta: Array, parity: Array) -> Exact:
+    def one_frame(layout: Layout, theta: Array, parity: Array, data: SideInformation) -> Exact:
         bits, checks = layout.edge_bits, jnp.asarray(layout.edge_checks())
         matrix = jnp.zeros((len(theta), len(parity)), theta.dtype).at[bits, checks].set(1)
-        if is_plain:
+        if is_plain and len(parity):
             origin, basis = _solutions(checks, bits, parity < 0, len(theta), free_bits)
         else:
             origin, basis = jnp.zeros(len(theta), bool), jnp.eye(free_bits, dtype=bool)
-        return _enumerate(origin, basis, matrix, theta, parity)
+
+        def potential(words: Array) -> Array:
+            spins = jnp.where(tiles.unsort(words, layout.bit_order), -1, 1).astype(theta.dtype)
+            return jax.vmap(potentials.of_one_frame(energy), (0, None))(spins, data)
+
+        more = None if energy.potential is None else potential
+        return _enumerate(origin, basis, matrix, theta, parity, more)
 
     @jax.checkpoint
-    def of_row(row: tuple[Layout | None, Array, Array]) -> Exact:
+    def of_row(row: tuple[Layout | None, Array, Array, SideInformation]) -> Exact:
         return one_frame(code.layout if row[0] is None else row[0], *row[1:])
 
     values = max(2 ** min(free_bits, _BLOCK_BITS), code.num_checks) * (
         code.num_bits + code.num_checks
     )
-    rows = None if batch.has_one_code else code.layout, graph.theta, parity
+    rows = None if batch.has_one_code else code.layout, graph.theta, parity, batch.data
     if len(parity) * values <= _VALUES_AT_ONCE:
         result = jax.vmap(of_row)(rows)
     else:
@@ -117,7 +131,14 @@ def _solutions(
     return origin, basis.at[:, pivots].set(gf2.columns_of(matrix, free), mode="drop")
 
 
-def _enumerate(origin: Array, basis: Array, matrix: Array, theta: Array, parity: Array) -> Exact:
+def _enumerate(
+    origin: Array,
+    basis: Array,
+    matrix: Array,
+    theta: Array,
+    parity: Array,
+    potential: Callable[[Array], Array] | None,
+) -> Exact:
     """Sum over origin + span(basis), block by block.
 
     Weights are counted down from the channel's own decisions, so a certain bit costs no digits.
@@ -142,7 +163,10 @@ def _enumerate(origin: Array, basis: Array, matrix: Array, theta: Array, parity:
         words = (times(digits, basis) % 2 == 1) ^ origin[None]
         is_odd = times(words, matrix) % 2 == 1
         is_allowed = ~(is_hard[None] & (is_odd != (parity < 0)[None])).any(1)
-        weight = jnp.where(is_allowed, -loss(words, theta) - loss(is_odd, soft), never)
+        weight = -loss(words, theta) - loss(is_odd, soft)
+        if potential is not None:
+            weight -= potential(words)
+        weight = jnp.where(is_allowed & ~(weight < never), weight, never)
         by_value = jnp.where(jnp.stack([~words, words]), weight[None, :, None], never)
         sums = jnp.logaddexp(sums, jax.nn.logsumexp(by_value, 1))
         best = jnp.where(weight.max() > best_weight, words[weight.argmax()], best)

@@ -99,7 +99,7 @@ def _loop(run: _Settling, batch: Batch) -> FixedPoint:
         fields = states.plain_fields(decoder, graph, state)
         return FixedPoint(fields.bit, fields, rest.converged, rest.steps, is_capped)
 
-    lanes = make_plan(run.tiling, batch.code.num_edges).lanes
+    lanes = make_plan(run.tiling, batch.num_edges).lanes
     point = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, tiles.form_for(decoder)))
     converged = point.converged & batch.is_valid()
     fields = tiles.unsort_fields(point.fields, batch.code)

@@ -101,7 +101,7 @@ def _loop(run: Unrolling, batch: Batch, form: tiles.Form) -> Attempt:
         return trace, is_codeword, is_done
 
     lanes = make_plan(
-        run.tiling, batch.code.num_edges, stored_states=stored_states(run.steps)
+        run.tiling, batch.num_edges, stored_states=stored_states(decoder, run.steps)
     ).lanes
     trace, is_codeword, is_done = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, form))
     llr = tiles.unsort(trace.llr, batch.code.layout.bit_order)

@@ -23,6 +23,8 @@ _LATER_SETTINGS = {
     "adaptive_cap": None,
     "always": False,
     "energy": None,
+    "factors": None,
+    "replaces_checks": False,
     "suspects": None,
     "paper_rule": True,
 }

@@ -11,6 +11,7 @@ from jax.tree_util import KeyPath
 from bethejax.aliases import PyTree
 from bethejax.decoders import Decoder
 from bethejax.errors import FormatError, InputError
+from bethejax.factors.scopes import Scopes
 from bethejax.files.disk import PathLike
 from bethejax.networks import Constant
 from bethejax.pytree import Frozen, field_names, is_key, is_real
@@ -76,7 +77,9 @@ def _settings(tree: PyTree, prefix: str) -> Iterator[tuple[str, str]]:
             value = children.get(name, getattr(part, name))
             value = value.value if isinstance(value, Constant) else value
             is_leaf = name in children and value is children[name]
-            if not is_leaf and isinstance(value, bool | int | float | str):
+            if name == "replaces_checks" and not value:  # Files from before it must still match.
+                continue
+            if not is_leaf and isinstance(value, bool | int | float | str | Scopes):
                 yield f"{where}.{name}", repr(value)
             elif is_leaf:
                 yield from _settings(value, f"{where}.{name}")

@@ -189,6 +189,18 @@ def slot_numbers(shape: Shape) -> EitherArray:
     return lax.broadcasted_iota(jnp.int32, shape, 0)
 
 
+def set_rows(rows: Array, index: Array, values: Array) -> Array:
+    """Write `values` (n, 1, frames) to the distinct rows `index` (n, 1), if those are in range.
+
+    A CPU's compiler would bring any other scatter into the second form, and copy the values on the
+    way. A TPU's makes a loop of that form, with a trip for each row.
+    """
+    if not is_cpu():
+        return rows.at[index[:, 0]].set(values[:, 0], unique_indices=True, mode="drop")
+    form = lax.ScatterDimensionNumbers((1, 2), (), (0,))
+    return lax.scatter(rows, index, values, form, unique_indices=True, mode="drop")
+
+
 def layers_at_once() -> int:
     return 1 if (own := habits()) is None else own.layers
 

@@ -50,6 +50,14 @@ def decay(size: Array) -> Array:
     return _as_float(as_bits(1 + part * polynomial(_POWER, part)) + (whole << 23))
 
 
+def log_one_plus(x: Array) -> Array:
+    """log(1 + x) for x from 0 to 1, as twice the series of atanh(x / (2 + x))."""
+    if x.dtype != np.float32:
+        return jnp.log1p(x)
+    z = x / (2 + x)
+    return z * polynomial(tuple(2 / odd for odd in range(1, 14, 2)), z * z)
+
+
 def half_log_ratio(a: Array, b: Array, plus: Array) -> tuple[Array, Array]:
     """log(a / b) / 2 + `plus` as a fraction, for a from 1/2 to 128 and a normal positive b."""
     if a.dtype != np.float32:

@@ -60,6 +60,11 @@ class Graph(Frozen):
     least_cap: Array | None = None  # (frames,): replaces a decoder's cap where it is larger
 
     @property
+    def num_edges(self) -> int:
+        """Those of the checks, and those of the energy's factors if it has any."""
+        return self.layout.num_edges
+
+    @property
     def bit_degrees(self) -> Array:
         """The number of checks on each bit, shape (bits, 1)."""
         if (padding := self.layout.padding) is not None:
@@ -78,7 +83,7 @@ class Graph(Frozen):
 
     @property
     def ties(self) -> Array | None:
-        """Which edges belong to a hard check of degree 2; None if the code has no such degree."""
+        """Which edges belong to a hard check of degree 2 or a factor; None if there are none."""
         if 2 not in self.check_degrees:
             return None
         ones = jnp.ones((self.layout.num_edges, self.layout.edge_bits.shape[-1]), jnp.int32)
@@ -169,7 +174,7 @@ class Graph(Frozen):
 
     def zero_edges(self) -> Field:
         """A field of 0 on every edge."""
-        shape = self.layout.num_edges, self.theta.shape[-1]
+        shape = self.num_edges, self.theta.shape[-1]
         zeros = jnp.zeros_like(self.theta, shape=shape)
         return Mean(zeros) if self.uses_odds else zeros
 
@@ -180,6 +185,10 @@ class Graph(Frozen):
     def without_odds(self) -> Graph:
         """The same graph, for a part of a step whose fields may outgrow odds."""
         return replace(self, uses_odds=False)
+
+    def without_factors(self) -> Graph:
+        """The same edges, for a part of a step in which the energy's factors send nothing."""
+        return self
 
     def plain(self, field: Field) -> Array:
         """`field` as an array."""
@@ -221,10 +230,10 @@ class Graph(Frozen):
             return jnp.reshape(value, (1, 1))
         table, index = jnp.asarray(value), jnp.atleast_1d(index)
         table = table.reshape(len(table), -1)
-        if table.shape[1] not in (1, self.layout.num_edges):
+        if table.shape[1] not in (1, self.num_edges):
             raise InputError(
                 f"an array of shape {table.shape} is not (steps, edges): the code has "
-                f"{self.layout.num_edges} edges"
+                f"{self.num_edges} edges"
             )
         index = jnp.clip(index, 0, len(table) - 1)
         if table.shape[1] == 1:
@@ -261,6 +270,10 @@ class Graph(Frozen):
         return (CERTAIN if self.parity is None else self.parity) + moves.join(
             list(map(box_sum, blocks))
         )
+
+    def factor_normalisers(self, edge: Array) -> list[Array]:
+        """For each family of factors, Σ ln Z under the normalised weights of its edge fields."""
+        return []
 
     def cost(self, bits: Array) -> Array:
         """Half the log-likelihood that a word loses against the channel's own decisions.

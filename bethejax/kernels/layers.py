@@ -192,8 +192,6 @@ def _write(is_real: Array, rows: Tree, index: Array, new: Tree) -> Tree:
         if to.shape[-1] > 1:  # Each frame has a matrix of its own.
             frames = np.arange(leaf.shape[-1])[None]
             return leaf.at[to, frames].set(values[:, 0], mode="drop", unique_indices=True)
-        # XLA would bring any other scatter into this form, and copy the values on the way.
-        form = lax.ScatterDimensionNumbers((1, 2), (), (0,))
-        return lax.scatter(leaf, to, values, form, unique_indices=True, mode="drop")
+        return devices.set_rows(leaf, to, values)
 
     return jax.tree.map(put, rows, new)

@@ -46,17 +46,17 @@ def reencode(
     each = jnp.arange(num_checks, dtype=jnp.int32)
     edge_checks = jnp.asarray(layout.edge_checks()).reshape(layout.num_edges, -1)
 
-    fitting = max(_VALUES_AT_ONCE // (len(priors) * num_checks), 1)
+    fitting = max(_VALUES_AT_ONCE // (len(priors) * num_checks or 1), 1)
     size = min(len(is_wanted), fitting, searches_at_once())
 
     def one_lane(lane: Array) -> tuple[Array, Array]:
         checks, bits = (
             x[:, jnp.minimum(lane, x.shape[1] - 1)] for x in (edge_checks, layout.edge_bits)
         )
-        syndrome = jnp.zeros(num_checks, bool)
+        syndrome = jnp.zeros(num_checks or 1, bool)  # Without checks, an empty one will do.
         if len(priors) > num_bits:
             checks, bits = jnp.append(checks, each), jnp.append(bits, num_bits + each)
-        elif parity is not None:
+        elif parity is not None and num_checks:
             syndrome = parity[:, lane] < 0
         extra = None if potential is None else _extra_cost(potential, layout, data, priors, lane)
         own = beliefs[:, lane], priors[:, lane]

@@ -13,11 +13,12 @@ from jax.typing import ArrayLike, DTypeLike
 
 from bethejax.aliases import EitherArray, PyTree, Shape, SideInformation, Tree
 from bethejax.arguments import binary_rows, real_rows, warn_unless_llrs
-from bethejax.bethe import warn_if_counted_twice
+from bethejax.bethe import Energy, warn_if_counted_twice
 from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder, Needs
 from bethejax.errors import InputError, warn
 from bethejax.kernels import CERTAIN, Fields, count_each, devices
+from bethejax.machinery.with_factors import checks_in_use, wiring_of
 from bethejax.pytree import Frozen, field_names, is_real, is_traced, replace, static
 from bethejax.sharding import batch_ranks, vary_like
 
@@ -36,6 +37,23 @@ class Batch(Frozen):
     least_cap: Array | None = None  # This goes to the `Graph`.
     # A hash of the user's code that will run, so that JAX compiles again when that code changes.
     stamp: str = static(default="")
+    factor_edges: int = static(default=0)  # They follow the code's in `start`.
+
+    @property
+    def num_edges(self) -> int:
+        return self.code.num_edges + self.factor_edges
+
+    def for_energy(self, energy: Energy, name: str = "start") -> "Batch":
+        """With the checks and the edges that this energy uses. `name` is the user's for `start`."""
+        code = checks_in_use(energy, self.code, self.syndrome is not None or self.is_soft)
+        own = (
+            self
+            if energy.factors is None
+            else replace(self, code=code, factor_edges=wiring_of(energy, code).num_edges)
+        )
+        if own.start is not None:
+            real_rows(f"{name}.edge", own.start.edge, own.num_edges, "edges")
+        return own
 
     def batch_shapes(self) -> dict[str, Shape]:
         rows = {name: getattr(self, name) for name in ("llr", "syndrome", "check_llr")}
@@ -155,11 +173,11 @@ def make_batch(
 
 
 def check_fields(code: Code, fields: object, name: str) -> Fields[Array]:
-    """`fields` as arrays of one batch shape that fit the code."""
+    """`fields` as arrays of one batch shape. `Batch.for_energy` checks the number of edges."""
     if not isinstance(fields, Fields):
         raise InputError(f"{name} must be Fields(bit, edge), not {type(fields).__name__}")
     bit = real_rows(f"{name}.bit", fields.bit, code.num_bits, "bits")
-    edge = real_rows(f"{name}.edge", fields.edge, code.num_edges, "edges")
+    edge = real_rows(f"{name}.edge", fields.edge, None, "edges")
     if bit.shape[:-1] == edge.shape[:-1]:
         return Fields(bit, edge)
     shape = joint_shape({f"{name}.bit": bit.shape[:-1], f"{name}.edge": edge.shape[:-1]})

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bethejax.aliases import Operands, PyTree, State
+from bethejax.decoders import Decoder
 from bethejax.machinery.batch import Batch
 from bethejax.machinery.runs import Driver, Run, wrapper
 from bethejax.machinery.tiles import Form, form_for
@@ -18,9 +19,13 @@ from bethejax.pytree import moving_leaves, with_leaves
 _SHORT_LOOP = 64
 
 
-def stored_states(steps: int) -> int:
-    """How many states reverse mode holds at most, within `checkpointed_scan`."""
-    return steps if steps <= _SHORT_LOOP else 3 * math.isqrt(steps)
+def stored_states(decoder: Decoder, steps: int) -> int:
+    """How many states reverse mode holds at most, within `checkpointed_scan`.
+
+    It also holds all that one step works out on the way. For CCCP's layers that is a hundred more.
+    """
+    between = steps if steps <= _SHORT_LOOP else 3 * math.isqrt(steps)
+    return between + 100 * bool(decoder.needs().layers)
 
 
 def checkpointed_scan(

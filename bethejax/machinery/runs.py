@@ -19,6 +19,7 @@ from bethejax.decoders import Decoder
 from bethejax.kernels import ODDS_LIMIT
 from bethejax.machinery.batch import Batch, check_data, check_decoder
 from bethejax.machinery.hardware import Tiling, for_decoder
+from bethejax.machinery.with_factors import wired
 from bethejax.pytree import Frozen, is_traced, replace, static
 from bethejax.settings import Number
 from bethejax.sharding import batch_ranks, over_frames, vary_like
@@ -46,6 +47,7 @@ class Run(Frozen):
     ) -> tuple[Self, Batch]:
         """Check the decoder against the batch. The batch loses what the decoder does not use."""
         batch = replace(batch, code=check_decoder(decoder, batch.code))
+        batch, decoder = batch.for_energy(decoder.energy_in_use()), wired(decoder, batch.code)
         if batch.data is not None and (is_traced(batch.llr) or np.asarray(batch.llr).any()):
             check_data(decoder, batch)
         use_odds = odds_suffice(decoder, batch.code, batch.llr.dtype, batch.is_soft)

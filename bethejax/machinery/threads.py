@@ -27,7 +27,7 @@ def in_threads(driver: Driver, run: Run, batch: Batch) -> PyTree:
     frames = math.prod(batch.shape)
     if (threads := _count_threads(run, batch, frames)) < 2:
         return driver(run, batch)
-    shares = np.clip(frames * batch.code.num_edges // threads // _EDGES_IN_A_SHARE, 1, _MOST_SHARES)
+    shares = np.clip(frames * batch.num_edges // threads // _EDGES_IN_A_SHARE, 1, _MOST_SHARES)
     size, is_x64 = -(-frames // (threads * int(shares))), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     flat = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), batch.flat())
     # The last share overlaps the one before it, so that one compiled shape serves all.
@@ -51,14 +51,14 @@ def in_threads(driver: Driver, run: Run, batch: Batch) -> PyTree:
 
 def _count_threads(run: Run, batch: Batch, frames: int) -> int:
     """One, if the batch is small, lies on a chosen device, or is being traced."""
-    if (worthwhile := frames * batch.code.num_edges // _EDGES_FOR_A_THREAD) < 2:
+    if (worthwhile := frames * batch.num_edges // _EDGES_FOR_A_THREAD) < 2:
         return 1
     if is_traced((run, batch)) or is_staged():  # Only this thread can record a call for `jit`.
         return 1
     leaves, usual = jax.tree.leaves(batch), {jax.devices()[0]}
     if any(getattr(leaf, "committed", False) and leaf.devices() != usual for leaf in leaves):
         return 1
-    plan = make_plan(run.tiling, batch.code.num_edges)
+    plan = make_plan(run.tiling, batch.num_edges)
     return min(plan.threads, worthwhile, frames // plan.lanes)
 
 

@@ -12,12 +12,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bethejax.aliases import SideInformation, Tree
+from bethejax.bethe import Energy, check_energy
 from bethejax.codes import Code, Layout, SpinModel, node_degrees
 from bethejax.codes.sending import pick
 from bethejax.decoders import Decoder
 from bethejax.errors import whole_number
 from bethejax.kernels import CERTAIN, Fields, Graph, Layers, inverse, prior_odds, tabulate
-from bethejax.machinery.batch import Batch, finite_field, flatten, make_batch
+from bethejax.machinery.batch import Batch, cast, finite_field, flatten, make_batch
+from bethejax.machinery.with_factors import wiring_of
 from bethejax.pytree import replace, with_leaves
 
 
@@ -41,18 +43,25 @@ def make_graph(
     check_llr: ArrayLike | None = None,
     data: SideInformation = None,
     max_steps: int = 2**31 - 1,
+    energy: Energy | None = None,
 ) -> Graph:
     """A `Graph` on plain fields, to call a decoder's methods by hand. The arguments are `decode`'s.
 
-    All batch axes become one axis of frames.
+    All batch axes become one axis of frames. With an `energy`, the graph holds its factors.
 
     >>> graph, decoder = bj.make_graph(bj.hamming(3), jnp.array([3.0, -1, 3, 3, 3, 3, 3])), bj.BP()
     >>> state = decoder.step(graph, decoder.init(graph), jnp.array([0]))
     >>> graph.unsort_bits(decoder.decide(graph, state).bits).T.astype(int).tolist()
     [[0, 0, 0, 0, 0, 0, 0]]
     """
-    batch = make_batch(code, llr, syndrome, check_llr, data=data)
-    return _make_graph(batch, whole_number("max_steps", max_steps))
+    energy = check_energy(energy)
+    batch = make_batch(code, llr, syndrome, check_llr, data=data).for_energy(energy)
+    graph = _make_graph(batch, whole_number("max_steps", max_steps))
+    return (
+        graph
+        if energy.factors is None
+        else cast(wiring_of(energy, batch.code), graph.theta.dtype).extended(graph)
+    )
 
 
 @jax.jit
@@ -144,9 +153,17 @@ def unsort(values: Array, order: Array | None) -> Array:
 def sort_fields(fields: Fields[Array], code: Code) -> Fields[Array]:
     """Into our order, with infinities made finite."""
     bit, edge = (finite_field(2 * field) for field in fields)
-    return Fields(sort(bit, code.layout.bit_order), sort(edge, code.layout.edge_numbers()))
+    return Fields(sort(bit, code.layout.bit_order), sort(edge, _edge_order(code, edge)))
 
 
 def unsort_fields(fields: Fields[Array], code: Code) -> Fields[Array]:
-    layout = code.layout
-    return Fields(unsort(fields.bit, layout.bit_order), unsort(fields.edge, layout.edge_numbers()))
+    bit, edge = fields
+    return Fields(unsort(bit, code.layout.bit_order), unsort(edge, _edge_order(code, edge)))
+
+
+def _edge_order(code: Code, edge: Array) -> Array:
+    """Any edges past the code's belong to factors, and keep their places."""
+    order, rest = code.layout.edge_numbers(), jnp.arange(code.num_edges, edge.shape[-1])
+    if not len(rest):
+        return order
+    return jnp.concatenate([order, jnp.broadcast_to(rest, (*order.shape[:-1], len(rest)))], -1)

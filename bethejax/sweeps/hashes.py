@@ -21,7 +21,7 @@ from bethejax.sweeps.source import Source, channel_name
 from bethejax.sweeps.tracing import Program
 
 # Settings that came after the first results files, with the values that those rows had.
-_LATER_SETTINGS = {"always": False}
+_LATER_SETTINGS = {"always": False, "replaces_checks": False}
 
 
 def source_hash(source: Source, name: str | None) -> str:

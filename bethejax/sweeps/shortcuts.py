@@ -32,7 +32,7 @@ def is_impartial(decoder: Decoder) -> bool:
 def _is_our_energy(energy: Energy) -> bool:
     """Our own potential is safe too, since its channel always carries random codewords."""
     is_known = energy.potential is None or energy.potential is LinearGaussian.potential
-    return type(energy) is Energy and is_known
+    return type(energy) is Energy and is_known and energy.factors is None
 
 
 def departs_from_the_paper(decoder: BL, code: Code) -> bool:

@@ -1,5 +1,6 @@
 """Where frames come from. Each depends only on the seed, the noise level and its own number."""
 
+import dataclasses
 import functools
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bethejax.bethe import Energy, potentials
 from bethejax.channels import QAM, Channel, LinearGaussian, Reception, binary, identity
 from bethejax.channels.normals import quick_awgn
 from bethejax.codes import Code, Encoder, GallagerEnsemble, draw_code, gf2, random_codeword
@@ -14,7 +16,9 @@ from bethejax.decoders import Decoder
 from bethejax.errors import InputError
 from bethejax.kernels.devices import stage_always as stage
 from bethejax.kernels.devices import written_for
+from bethejax.linear_algebra import unbatched
 from bethejax.machinery import Batch, check_data, check_decoder
+from bethejax.machinery.with_factors import checks_in_use, wired, wired_energy
 from bethejax.pytree import Frozen, replace, static
 from bethejax.sweeps import shortcuts, tracing
 from bethejax.sweeps.tracing import Program, Stamped
@@ -39,19 +43,25 @@ class Source(Frozen):
 
     def for_decoder(self, decoder: Decoder) -> "Source":
         """The same frames, on random codewords unless we know that the decoder cannot tell."""
-        source = replace(self, code=check_decoder(decoder, self.code))
+        code = check_decoder(decoder, self.code)
+        if (energy := decoder.energy_in_use()).replaces_checks and self.ensemble is not None:
+            raise InputError("factors cannot replace the checks of an ensemble, which vary")
+        source = replace(self, code=checks_in_use(energy, code))
         is_ours, channel = shortcuts.is_our_decoder(decoder), self.channel.function
         is_mute = isinstance(channel, LinearGaussian) and channel.detector is None
         if is_mute and is_ours and decoder.energy_in_use().potential is None:
             raise InputError(
                 f"this channel's LLRs are all 0, and {decoder} would see nothing else. Give it "
-                "energy=Energy(potential=channel.potential), or the channel detector='mmse'"
+                "energy=Energy(potential=channel.potential) or ISI's factors, or give the channel "
+                "detector='mmse'"
             )
         if not is_ours:
-            check_data(decoder, self.shapes(1))
-        if shortcuts.is_impartial(decoder) or not self.sends_zeros:
-            return source
-        return replace(source, flips=True, encoder=_encoder(self.code, self.ensemble))
+            check_data(wired(decoder, code), self.shapes(1))
+        if self.sends_zeros and not shortcuts.is_impartial(decoder):
+            source = replace(source, flips=True, encoder=_encoder(self.code, self.ensemble))
+        if any(family.may_forbid for family in energy.factors or ()):
+            _check_words(source, wired_energy(energy, code))
+        return source
 
     @property
     def bits_per_frame(self) -> int:
@@ -104,6 +114,27 @@ class Source(Frozen):
         return Batch(code, llr, data=data, stamp=self.stamp), sent
 
 
+def _check_words(source: Source, energy: Energy) -> None:
+    """Raise if factors forbid words that we send, since every such frame would count as wrong."""
+
+    @jax.jit
+    @unbatched
+    def energies(source: Source, energy: Energy) -> Array:
+        zero, frames = jnp.uint32(0), jnp.arange(32, dtype=jnp.uint32)
+        batch, sent = source.draw(zero, jnp.float32(0.25), zero, frames)
+        assert sent is not None
+        return jax.vmap(potentials.of_one_frame(energy))(
+            1 - 2 * sent.astype(np.float32), batch.data
+        )
+
+    if np.isposinf(energies(source, energy)).any():
+        raise InputError(
+            "the factors forbid some codewords of this code, which is all that a sweep can draw "
+            "from. For component codes use generalised_code; otherwise make the frames yourself, "
+            "and call decode"
+        )
+
+
 def trace_channel(channel: Channel, code: Code) -> Program | None:
     """The program of a user's channel, as `draw` will call it; None for one of ours."""
     if identity.is_our_channel(channel):
@@ -135,7 +166,7 @@ def _matched(code: Code, channel: Channel) -> tuple[Code, Channel]:
     width = getattr(channel, "bits_per_symbol", None) or 1
     if code.sending.bits_per_symbol is None and float(width).is_integer():
         code = replace(code, sending=code.sending.for_symbols(int(width)))
-    return code, QAM(channel.order, "5g") if type(channel) is QAM else channel
+    return code, dataclasses.replace(channel, labels="5g") if type(channel) is QAM else channel
 
 
 def make_source(

@@ -23,6 +23,7 @@ from bethejax.interrupts import held
 from bethejax.machinery import Tiling, for_decoder, make_plan, odds_suffice
 from bethejax.machinery import batch as batches
 from bethejax.machinery.tiles import form_for
+from bethejax.machinery.with_factors import wired
 from bethejax.pytree import is_real, is_traced, replace
 from bethejax.results import CAPPED, Results, Setting, Store, digest
 from bethejax.sweeps import cluster, hashes, workers
@@ -138,6 +139,7 @@ def sweep(
 
 def _engine(source: Source, decoder: Decoder, tiling: Tiling, max_steps: int, seed: int) -> Engine:
     source = source.for_decoder(decoder)
+    decoder = wired(decoder, source.code)
     plan = make_plan(for_decoder(tiling, decoder), source.code.num_edges)
     form = form_for(decoder, odds_suffice(decoder, source.code, np.float32))
     numbers = jax.tree.map(lambda x: np.array(x, np.float32) if is_real(x) else x, decoder)

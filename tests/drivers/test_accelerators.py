@@ -99,8 +99,8 @@ def test_tiles_stay_on_a_tpus_chip_and_long_gradients_fit_in_memory():
     for platform in "tpu", "cuda":
         with written_for(platform):
             for edges, steps in (3024, 10**4), (226_799, 50), (10**7, 20):
-                lanes = make_plan(None, edges, stored_states=stored_states(steps)).lanes
-                assert 2**30 < lanes * edges * (64 + 8 * stored_states(steps)) <= 2**32
+                lanes = make_plan(None, edges, stored_states=stored_states(bj.BP(), steps)).lanes
+                assert 2**30 < lanes * edges * (64 + 8 * stored_states(bj.BP(), steps)) <= 2**32
 
 
 def test_a_tpu_refuses_float64(float64):

@@ -1,0 +1,83 @@
+"""The symbols of QAM as factors, so that demapper and decoder can take turns."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bethejax.aliases import SideInformation
+from bethejax.errors import InputError
+from bethejax.factors import Factors, tables
+from bethejax.factors.scopes import Scopes
+from bethejax.pytree import Frozen, replace, static
+
+
+class Symbols(Frozen):
+    """What `QAM(..., keep_symbols=True)` hands to the decoder.
+
+    Attributes:
+        y: the real and the imaginary part of each received symbol, shape (..., symbols, 2).
+        sigma: the noise in each part, shape (..., symbols, 2).
+        llr: what the channel returned beside this, shape (..., bits).
+        amplitudes: that of each label on one axis.
+        is_alternating: whether a symbol's bits take turns between the axes, as in 5G.
+    """
+
+    y: Array
+    sigma: Array
+    llr: Array
+    amplitudes: tuple[float, ...] = static()
+    is_alternating: bool = static()
+
+
+class Demapper(Factors):
+    """ψ = exp(-|y - symbol|² / 2σ²) for each symbol from `first` on: a table for each axis."""
+
+    bits: Any = static(default=None)
+    width: int = static(default=2)  # bits in a symbol
+    first: int = static(default=0)
+    may_forbid = False
+    is_on_air = True
+
+    def __post_init__(self) -> None:
+        """The frame's length is not known yet."""
+
+    def __repr__(self) -> str:
+        return f"<the demapper of {2**self.width}-QAM>"
+
+    def for_length(self, num_sent: int) -> list[Factors]:
+        """A last symbol that random bits fill up is a family of its own."""
+        whole = num_sent // self.width
+        head, tail = np.split(np.arange(num_sent), [whole * self.width])
+        parts = {0: head.reshape(whole, self.width)}, {whole: tail[None]}
+        pairs = (pair for part in parts for pair in part.items())
+        return [replace(self, bits=Scopes(x), first=first) for first, x in pairs if x.size]
+
+    def counted_already(self, data: SideInformation) -> Array:
+        if not isinstance(data, Symbols) or len(data.amplitudes) ** 2 != 2**self.width:
+            raise InputError(
+                f"the demapper needs the data that QAM({2**self.width}, keep_symbols=True) "
+                "returns: pass data=, or sweep with that channel"
+            )
+        if len(data.llr) <= self.bits.array.max():
+            raise InputError(f"the code sends more bits than the {len(data.llr)} in a frame's data")
+        return data.llr[self.bits.array]
+
+    def log_normaliser(self, log_weights: Array, data: SideInformation) -> Array:
+        count, slots = self.bits.shape
+        padding = [(0, 0), (0, self.width - slots), (0, 0), (0, 0)]
+        weights = list(jnp.moveaxis(jnp.pad(log_weights, padding), 0, 2))
+        half = self.width // 2
+        axes = (
+            (weights[0::2], weights[1::2])
+            if data.is_alternating
+            else (weights[:half], weights[half:])
+        )
+        y, sigma = jax.tree.map(lambda x: x[None, self.first :][:, :count], (data.y, data.sigma))
+        amplitudes = np.array(data.amplitudes, y.dtype)[:, None, None, None]
+        table = (-((y - amplitudes) ** 2) / (2 * sigma**2)).astype(log_weights.dtype)
+        return sum(tables.log_normalisers(table[:, :, at], x).sum(0) for at, x in enumerate(axes))  # type: ignore[return-value]

@@ -1,0 +1,4 @@
+"""Factors other than parity checks, and the graph on which a decoder meets them."""
+
+from bethejax.factors.family import Factors, as_families
+from bethejax.factors.graph import FactorGraph, Wiring
