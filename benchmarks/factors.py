@@ -52,10 +52,9 @@ def one_size(count: int, frames: int) -> None:
     runs = {(x, n): functools.partial(x, n) for x in (ours, theirs) for n in (SHORT, LONG)}
     seconds = race(runs, 2 if frames > 1 else 10)
     own, other = (seconds[x, LONG] - seconds[x, SHORT] for x in (ours, theirs))
-    report(
-        f"{count:,} tables, {frames} frames, LLRs within {abs(ours(SHORT) - theirs(SHORT)).max():.0e}",
-        f"{own / ((LONG - SHORT) * count * frames) * 1e9:.1f} ns a table, {other / own:.1f} x textbook",
-    )
+    gap, each = abs(ours(SHORT) - theirs(SHORT)).max(), own / ((LONG - SHORT) * count * frames)
+    what = f"{count:,} tables, {frames} frames, LLRs within {gap:.0e}"
+    report(what, f"{each * 1e9:.1f} ns a table, {other / own:.1f} x textbook")
 
 
 def tables() -> None:

@@ -12,7 +12,14 @@ from bethejax.channels.binary import awgn, bec, bsc, noise_sigma, rayleigh
 from bethejax.channels.linear import ISI, MIMO, LinearGaussian
 from bethejax.channels.qam import QAM
 from bethejax.codes import Code, Degrees, Encoder, uncoded
-from bethejax.codes.constructions.algebraic import array_code, bch, hamming, quasi_cyclic, tanner
+from bethejax.codes.constructions.algebraic import (
+    array_code,
+    bch,
+    hamming,
+    margulis,
+    quasi_cyclic,
+    tanner,
+)
 from bethejax.codes.constructions.gallager import GallagerEnsemble, gallager
 from bethejax.codes.constructions.protographs import Protograph
 from bethejax.codes.constructions.random_graphs import peg, regular
@@ -44,11 +51,15 @@ from bethejax.factors.components import component_factors
 from bethejax.files.code_files import load_code, save_code
 from bethejax.files.decoder_files import load_decoder, save_decoder
 from bethejax.files.uai import load_uai
+from bethejax.floors.floor import error_floor
+from bethejax.floors.report import Floor
+from bethejax.floors.sets import TrappingSet, trapping_sets
 from bethejax.kernels import Decision, Field, Fields, Graph, Layer, min_sum, sum_product
 from bethejax.machinery.hardware import Tiling
 from bethejax.machinery.tiles import make_graph
 from bethejax.plots.curves import plot_error_rates, plot_free_energy, plot_steps
 from bethejax.plots.ensembles import plot_entropy, plot_exit_chart, plot_thresholds
+from bethejax.plots.floors import plot_causes, plot_error_floor, plot_trapping_set, plot_wrong_bits
 from bethejax.plots.graphs import plot_matrix, plot_tanner_graph
 from bethejax.plots.settings import plot_setting
 from bethejax.pytree import static
@@ -57,6 +68,7 @@ from bethejax.quantum.models import ErrorModel
 from bethejax.results.points import Point, Results, compare
 from bethejax.results.store import load_results
 from bethejax.settings import Number, number
+from bethejax.sweeps.failures import failed_frames
 from bethejax.sweeps.sweep import SweepInterrupted, sweep
 from bethejax.thresholds.design import design_degrees
 from bethejax.thresholds.evolution import Evolution, density_evolution

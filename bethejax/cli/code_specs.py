@@ -21,6 +21,7 @@ _CONSTRUCTIONS: dict[str, tuple[str, Callable[..., bj.Code]]] = {
     "hamming": ("CHECKS", bj.hamming),
     "bch": ("BITS,DIMENSION", bj.bch),
     "tanner": ("", bj.tanner),
+    "margulis": ("[PRIME]", bj.margulis),
     "array": ("PRIME,BIT_DEGREE,CHECK_DEGREE", bj.array_code),
 }
 

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 import bethejax as bj
-from bethejax.cli import code_commands, sweep_commands, threshold_command
+from bethejax.cli import code_commands, floor_command, sweep_commands, threshold_command
 from bethejax.cli.cache import drop_if_damaged, keep_compiled_programs
 from bethejax.cli.options import examples
 from bethejax.errors import InputError
@@ -21,6 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(sweep_commands.commands)
+app.add_typer(floor_command.commands)
 app.add_typer(code_commands.commands)
 app.add_typer(threshold_command.commands)
 

@@ -113,3 +113,8 @@ def _loop(run: Decoding, batch: Batch) -> Attempt:
 # Each wrapper adds one thing to the loop. docs/architecture.md goes through them.
 decode_here = with_cold_retry(guarded(_loop))
 _decode = warns_of_cap(transformable(in_threads(on_each_device(decode_here))))
+
+
+def decode_for_counting(run: Decoding, batch: Batch) -> Decoded:
+    """On this thread. Under a fixed cap the guard could only flag frames, so we do without it."""
+    return decode_here(run, batch) if run.decoder.needs().adaptive_cap else _loop(run, batch).result

@@ -2,12 +2,13 @@
 
 import concurrent.futures
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from bethejax.aliases import PyTree, Shape
+from bethejax.aliases import PyTree, Shape, Tree
 from bethejax.kernels import devices
 from bethejax.machinery.batch import Batch, unflatten
 from bethejax.machinery.compiling import is_staged
@@ -21,6 +22,17 @@ _EDGES_FOR_A_THREAD = 2**19
 _EDGES_IN_A_SHARE, _MOST_SHARES = 2**23, 16
 
 
+def with_our_settings(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`function`, for another thread to run with this one's precision and default device."""
+    is_x64, chosen = jax.config.jax_enable_x64, devices.chosen_device()  # type: ignore[attr-defined]
+
+    def run(*arguments: object) -> Tree:
+        with jax.enable_x64(is_x64), jax.default_device(chosen):
+            return function(*arguments)
+
+    return run
+
+
 @wrapper
 def in_threads(driver: Driver, run: Run, batch: Batch) -> PyTree:
     """Call the driver on equal shares of the frames, from a thread for each core."""
@@ -28,16 +40,14 @@ def in_threads(driver: Driver, run: Run, batch: Batch) -> PyTree:
     if (threads := _count_threads(run, batch, frames)) < 2:
         return driver(run, batch)
     shares = np.clip(frames * batch.num_edges // threads // _EDGES_IN_A_SHARE, 1, _MOST_SHARES)
-    size, is_x64 = -(-frames // (threads * int(shares))), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    size = -(-frames // (threads * int(shares)))
     flat = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), batch.flat())
     # The last share overlaps the one before it, so that one compiled shape serves all.
     firsts = [min(first, frames - size) for first in range(0, frames, size)]
 
-    chosen = devices.chosen_device()
-
+    @with_our_settings
     def run_share(first: int) -> PyTree:
-        with jax.enable_x64(is_x64), jax.default_device(chosen):
-            return jax.device_get(driver(run, flat.take(slice(first, first + size))))
+        return jax.device_get(driver(run, flat.take(slice(first, first + size))))
 
     joined = None
     with concurrent.futures.ThreadPoolExecutor(threads) as executor:

@@ -27,7 +27,7 @@ def plot_error_rates(
     A point without errors shows only the upper end of its interval, as an arrow. `ml_bound` adds
     the highest lower bound on maximum likelihood's block error rate that the decoders found.
     """
-    curves = _curves(points)
+    curves = by_curve(points)
     every = [point for curve in curves.values() for point in curve]
     if len(axes := {point.setting.axis for point in every}) > 1:
         raise InputError(
@@ -80,7 +80,7 @@ def draw_rates(
 
 def plot_steps(points: Iterable[Point], ax: Axes | None = None) -> Axes:
     """Against outer steps: frames not correctly decoded (filled) and wrongly decoded (open)."""
-    curves = _curves(points)
+    curves = by_curve(points)
     ax, legend = axes_for(ax), {}
     every = [(label, point) for label, curve in curves.items() for point in curve]
     names = [
@@ -117,9 +117,11 @@ def plot_free_energy(traces: Mapping[str, Trace], ax: Axes | None = None) -> Axe
     return add_legend(ax, legend)
 
 
-def _curves(points: Iterable[Point]) -> dict[str, list[Point]]:
+def by_curve(points: Iterable[Point]) -> dict[str, list[Point]]:
     """Points by curve. Different settings under one label get a number each."""
     points = list(points)
+    if not all(isinstance(point, Point) for point in points):
+        raise InputError("this plot takes a sweep's counts. For estimates, use plot_error_floor")
     present = {(point.setting.curve, point.setting.level) for point in points}
 
     def key_of(point: Point) -> tuple[str, str, bool]:

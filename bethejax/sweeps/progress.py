@@ -1,4 +1,4 @@
-"""Show a sweep's progress in a terminal or a notebook, and nothing in a pipe."""
+"""Show progress in a terminal or a notebook, and nothing in a pipe."""
 
 import contextlib
 import datetime
@@ -11,8 +11,10 @@ from bethejax.sweeps.jobs import Job
 
 
 @contextlib.contextmanager
-def show_progress(jobs: list[Job], enabled: bool | None) -> Iterator[Callable[[], None]]:
-    """Yield a function that redraws."""
+def show_progress(
+    status: Callable[[float], tuple[float, str]], enabled: bool | None
+) -> Iterator[Callable[[], None]]:
+    """Yield a function that redraws. `status` maps the seconds so far to a share and a line."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     in_notebook = hasattr(shell, "kernel")
     began = time.monotonic()
@@ -24,7 +26,7 @@ def show_progress(jobs: list[Job], enabled: bool | None) -> Iterator[Callable[[]
         handle: Any = display({"text/plain": ""}, raw=True, display_id=True)
 
         def redraw() -> None:
-            share, text = _status(jobs, time.monotonic() - began)
+            share, text = status(time.monotonic() - began)
             handle.update({"text/plain": f"[{'#' * int(20 * share):<20}] {text}"}, raw=True)
 
         yield redraw
@@ -38,14 +40,14 @@ def show_progress(jobs: list[Job], enabled: bool | None) -> Iterator[Callable[[]
             task = bar.add_task("compiling", total=1)
 
             def refresh() -> None:
-                share, text = _status(jobs, time.monotonic() - began)
+                share, text = status(time.monotonic() - began)
                 bar.update(task, completed=share, description=text, refresh=True)
 
             yield refresh
             refresh()
 
 
-def _status(jobs: list[Job], elapsed: float) -> tuple[float, str]:
+def status_of(jobs: list[Job], elapsed: float) -> tuple[float, str]:
     """The share of the time that has passed, and a line of text."""
     new_frames = sum(job.new_frames for job in jobs)
     waiting = [job for job in jobs if job.frames < job.expected_frames()]

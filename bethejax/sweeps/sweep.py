@@ -29,7 +29,7 @@ from bethejax.results import CAPPED, Results, Setting, Store, digest
 from bethejax.sweeps import cluster, hashes, workers
 from bethejax.sweeps.engine import Engine, redraw
 from bethejax.sweeps.jobs import Budget, Job, Schedule
-from bethejax.sweeps.progress import show_progress
+from bethejax.sweeps.progress import show_progress, status_of
 from bethejax.sweeps.source import Source, channel_name, make_source
 
 _SAVE_SECONDS = 1.0
@@ -37,10 +37,10 @@ _MOST_FRAMES = 10**14  # a spreadsheet keeps 15 digits
 
 
 class SweepInterrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a sweep. `results` holds its counts so far, and so does its file."""
+    """Ctrl-C stopped `sweep` or `error_floor`. `results` holds what it had so far."""
 
-    def __init__(self, results: Results) -> None:
-        super().__init__(f"the counts so far:\n{results}")
+    def __init__(self, results: list[Any]) -> None:
+        super().__init__(f"the results so far:\n{results}")
         self.results = results
 
 
@@ -169,7 +169,7 @@ def _run(
     client: Any,
     progress: bool | None,
 ) -> Results:
-    saved_at = time.monotonic()
+    saved_at, status = time.monotonic(), functools.partial(status_of, schedule.jobs)
 
     def save() -> None:
         rows, receipt = schedule.unsaved()
@@ -178,7 +178,7 @@ def _run(
         schedule.mark_saved(receipt)
 
     try:
-        with held() as deliver, show_progress(schedule.jobs, progress) as redraw:
+        with held() as deliver, show_progress(status, progress) as redraw:
 
             def tick() -> None:
                 nonlocal saved_at

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from bethejax.kernels.devices import chosen_device, platform
+from bethejax.machinery.threads import with_our_settings
 from bethejax.sweeps.engine import Done, Engine, Stream
 from bethejax.sweeps.jobs import Schedule
 
@@ -17,28 +18,27 @@ _TICK_SECONDS = 0.1
 
 def run_locally(engines: list[Engine], schedule: Schedule, tick: Callable[[], None]) -> None:
     """Give each core or device a thread: that scales better than XLA's own threading."""
-    stop, is_x64 = threading.Event(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    chosen = chosen_device()
+    stop = threading.Event()
 
+    @with_our_settings
     def work(device: Any) -> None:
-        with jax.enable_x64(is_x64), jax.default_device(chosen):
-            streams: dict[int, Iterator[Done | None]] = {}
-            while not stop.is_set():
-                # A stream with nothing left to draw is finished first. The others keep their state.
-                turns = schedule.engines_in_turn()
-                if not (due := [index for index in streams if index not in turns] + turns):
-                    return
-                if (index := due[0]) not in streams:
-                    pieces = functools.partial(schedule.next_piece, index)
-                    streams[index] = iter(Stream(engines[index], pieces, device))
-                for done in streams[index]:
-                    if done is None:
-                        break
-                    schedule.finish(done)
-                else:
-                    del streams[index]
+        streams: dict[int, Iterator[Done | None]] = {}
+        while not stop.is_set():
+            # A stream with nothing left to draw is finished first. The others keep their state.
+            turns = schedule.engines_in_turn()
+            if not (due := [index for index in streams if index not in turns] + turns):
+                return
+            if (index := due[0]) not in streams:
+                pieces = functools.partial(schedule.next_piece, index)
+                streams[index] = iter(Stream(engines[index], pieces, device))
+            for done in streams[index]:
+                if done is None:
+                    break
+                schedule.finish(done)
+            else:
+                del streams[index]
 
-    devices = jax.local_devices(backend=chosen and platform()) * engines[0].plan.threads
+    devices = jax.local_devices(backend=chosen_device() and platform()) * engines[0].plan.threads
     with concurrent.futures.ThreadPoolExecutor(len(devices)) as executor:
         try:
             running = {executor.submit(work, device) for device in devices}

@@ -191,7 +191,13 @@ def test_the_names_known_without_jax_are_the_true_ones():
     for kind, settings in [*names.DECODERS.values(), names.OSD]:
         own = set(field_names(getattr(bj, kind)))
         own |= set(field_names(bj.Energy)) if "energy" in own else set()
-        assert set(settings) == own - {"energy", "optimizer", "decoder", "strengths"}
+        assert set(settings) == own - {
+            "energy",
+            "optimizer",
+            "decoder",
+            "strengths",
+            "replaces_checks",
+        }
     assert specs.parse_decoder("integer-min-sum:message_bits=4,offset=1")[1].message_bits == 4
 
 

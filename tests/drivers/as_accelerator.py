@@ -35,36 +35,40 @@ def on_cpu(function):
         return function()
 
 
-platform = sys.argv[1]
-jax.default_backend = lambda: platform
-if sys.argv[2:] == ["sloppy"]:
+def with_sloppy_arithmetic():
     with_error(lax.div_p, stablehlo.divide, 198)
     with_error(lax.exp_p, stablehlo.exponential, 116)
     with_error(lax.log_p, stablehlo.log, 4030)
     for check in doctor.checks()[:9]:
         assert check.gap() <= check.tolerance, check.name
-    sys.exit()
-
-for check in doctor.checks():
-    assert check.gap() <= check.tolerance, check.name
-
-code = bj.gallager(jax.random.key(0), 24, 3, 6)
-decoders = {"int": bj.IntegerMinSum(), "own": Relaxed(), "osd": bj.OSD(bj.BP(rule="min-sum"), 2, 3)}
 
 
-def counts():
-    tiling = bj.Tiling(16, chunk=40)
-    points = bj.sweep(code, decoders, 1.0, max_frames=300, max_steps=7, tiling=tiling)
-    return [(x.setting, x.frames, x.block_errors, x.bit_errors, x.ml_errors) for x in points]
+def with_this_cpus_arithmetic():
+    for check in doctor.checks():
+        assert check.gap() <= check.tolerance, check.name
+
+    code = bj.gallager(jax.random.key(0), 24, 3, 6)
+    decoders = {
+        "int": bj.IntegerMinSum(),
+        "own": Relaxed(),
+        "osd": bj.OSD(bj.BP(rule="min-sum"), 2, 3),
+    }
+
+    def counts():
+        tiling = bj.Tiling(16, chunk=40)
+        points = bj.sweep(code, decoders, 1.0, max_frames=300, max_steps=7, tiling=tiling)
+        return [(x.setting, x.frames, x.block_errors, x.bit_errors, x.ml_errors) for x in points]
+
+    assert counts() == on_cpu(counts) and counts()[0][2] > 20
+
+    def second_run():  # Only some frames enter the lanes, and the last tile is not full.
+        llr = noisy_llrs((45, 24), 0.8) * np.where(np.arange(45) % 3, 1, 30)[:, None].astype("f4")
+        result = bj.decode(bj.BP(), code, llr, 7, tiling=bj.Tiling(8))
+        return result.bits.tolist(), result.steps.tolist()
+
+    assert second_run() == on_cpu(second_run)
 
 
-assert counts() == on_cpu(counts) and counts()[0][2] > 20
-
-
-def second_run():  # Only some frames enter the lanes, and the last tile is not full.
-    llr = noisy_llrs((45, 24), 0.8) * np.where(np.arange(45) % 3, 1, 30)[:, None].astype("f4")
-    result = bj.decode(bj.BP(), code, llr, 7, tiling=bj.Tiling(8))
-    return result.bits.tolist(), result.steps.tolist()
-
-
-assert second_run() == on_cpu(second_run)
+if __name__ == "__main__":
+    jax.default_backend = lambda: sys.argv[1]
+    with_sloppy_arithmetic() if sys.argv[2:] == ["sloppy"] else with_this_cpus_arithmetic()

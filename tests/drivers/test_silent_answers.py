@@ -134,7 +134,7 @@ def test_exact_needs_no_more_scratch_for_more_frames():
     def scratch(frames):
         batch = make_batch(bj.hamming(4), noisy_llrs((frames, 15)))
         return (
-            exact._exact.lower(Constant((11, True)), batch)
+            exact._exact.lower((Constant((11, True)), bj.Energy()), batch)
             .compile()
             .memory_analysis()
             .temp_size_in_bytes

@@ -48,13 +48,49 @@ def tanner() -> Code:
 
 def array_code(prime: int, bit_degree: int, check_degree: int) -> Code:
     """The array code: circulants of size `prime`, with shifts row * column. No 4-cycles."""
-    prime = whole_number("prime", prime, least=2)
-    if any(prime % factor == 0 for factor in range(2, math.isqrt(prime) + 1)):
-        raise InputError(f"an array code needs a prime, and {prime} is not one")
+    prime = _checked_prime("an array code", prime, 2)
     rows = whole_number("bit_degree", bit_degree, most=prime)
     columns = whole_number("check_degree", check_degree, most=prime)
     check_size(rows * prime, columns * prime, rows * columns * prime)
     return quasi_cyclic(np.outer(np.arange(rows), np.arange(columns)) % prime, prime)
+
+
+def margulis(prime: int = 11) -> Code:
+    """Margulis's (3,6) code on the 2 by 2 matrices of determinant 1 modulo a prime.
+
+    Each matrix g has a check and two bits. With A = [[1, 2], [0, 1]] and B its transpose, one bit
+    joins the checks gA², gABA⁻¹ and gB, and the other those with the inverse factors.
+
+    >>> bj.margulis().num_bits
+    2640
+    """
+    prime = _checked_prime("Margulis's code", prime, 5, 47)
+    entries = np.indices([prime] * 4).reshape(4, -1).T
+    group = entries[(entries[:, 0] * entries[:, 3] - entries[:, 1] * entries[:, 2]) % prime == 1]
+    group = group.reshape(-1, 2, 2)
+
+    def names(matrices: Indices) -> Indices:
+        return (matrices % prime).reshape(*matrices.shape[:-2], 4) @ prime ** np.arange(4)
+
+    # We list the group by the cosets of a cyclic subgroup, which makes the code quasi-cyclic.
+    powers = np.array([(-1) ** k * np.array([[1, k], [0, 1]]) for k in range(2 * prime)])
+    cosets = powers[None] @ group[:, None]
+    group = cosets[names(cosets).argmin(1) == 0].reshape(-1, 2, 2)
+    place = np.zeros(prime**4, int)
+    place[names(group)] = np.arange(len(group))
+    a, inverse = np.array([[1, 2], [0, 1]]), np.array([[1, -2], [0, 1]])
+    factors = [[x @ x, a @ x.T @ inverse, x.T] for x in (a, inverse)]
+    checks = place[names(group[None, :, None] @ np.array(factors)[:, None])]
+    return from_edges(
+        checks.ravel(), np.arange(2 * len(group)).repeat(3), len(group), 2 * len(group)
+    )
+
+
+def _checked_prime(user: str, value: int, least: int, most: int = 2**31 - 1) -> int:
+    prime = whole_number("prime", value, least, most)
+    if any(prime % factor == 0 for factor in range(2, math.isqrt(prime) + 1)):
+        raise InputError(f"{user} needs a prime, and {prime} is not one")
+    return prime
 
 
 def hamming(num_checks: int) -> Code:

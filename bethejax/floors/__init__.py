@@ -1,0 +1,1 @@
+"""Error floors: trapping sets, and estimates of rates that are too low to count."""

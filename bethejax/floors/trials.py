@@ -1,0 +1,136 @@
+"""Put noise of our own choosing to a decoder, and see whether and where it fails."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.random import Generator
+
+from bethejax.aliases import State
+from bethejax.codes import Code, Encoder
+from bethejax.decoders import Decoder, Needs
+from bethejax.drivers.decode import Decoded, Decoding, decode_for_counting
+from bethejax.errors import InputError, whole_number
+from bethejax.kernels import Decision, Fields, Graph
+from bethejax.machinery import Batch, Tiling, check_decoder
+from bethejax.sweeps import shortcuts
+
+# In its first steps a decoder's mistakes are still the channel's own.
+_SETTLING_STEPS = 3
+
+
+class OutOfTime(Exception):
+    """The time is up, or the user has interrupted."""
+
+
+class _Closest(NamedTuple):
+    inner: State
+    bits: Array
+    violations: Array
+
+
+class _Watched(Decoder[_Closest]):
+    """The same decoder. The signs of its LLRs give its closest approach to a codeword."""
+
+    decoder: Decoder
+
+    def init(self, graph: Graph) -> _Closest:
+        zeros = jnp.zeros_like(graph.theta)
+        return _Closest(self.decoder.init(graph), zeros > 0, zeros[0] + jnp.inf)
+
+    def step(self, graph: Graph, state: _Closest, index: Array) -> _Closest:
+        inner = self.decoder.step(graph, state.inner, index)
+        bits = self.decoder.decide(graph, inner).bits
+        count = graph.odd_checks(bits).sum(0, dtype=state.violations.dtype)
+        is_kept = (count > 0) & ((count <= state.violations) | (index <= _SETTLING_STEPS))
+        closest = jnp.where(is_kept[None], bits, state.bits)
+        return _Closest(inner, closest, jnp.where(is_kept, count, state.violations))
+
+    def fields(self, graph: Graph, state: _Closest) -> Fields:
+        return self.decoder.fields(graph, state.inner)
+
+    def decide(self, graph: Graph, state: _Closest) -> Decision:
+        decision = self.decoder.decide(graph, state.inner)
+        return decision._replace(field=jnp.where(state.bits, -1, 1).astype(graph.theta.dtype))
+
+    def needs(self) -> Needs:
+        return self.decoder.needs()
+
+
+class Inspection(NamedTuple):
+    fails: np.ndarray
+    steps: np.ndarray
+    wrong: np.ndarray  # the bits of a wrong codeword, or else those at the closest approach to one
+
+
+class Trials:
+    """Frames are given as the LLRs that the word of zeros would have, for the bits on the air.
+
+    A word then flips their signs. It is random unless we know that the decoder cannot tell.
+    """
+
+    def __init__(self, code: Code, decoder: Decoder, max_steps: int, has_ties: bool) -> None:
+        if not isinstance(code, Code) or code.batch_shape:
+            raise InputError(f"an error floor belongs to one Code, not to {code!r}")
+        check_decoder(decoder, code)
+        self.code, self.decoder = code, decoder
+        self.max_steps = whole_number("max_steps", max_steps)
+        self.matrix, self.positions = code.to_matrix(), np.asarray(code.sent_positions())
+        self.is_impartial = shortcuts.is_impartial(decoder)
+        sends_zeros = self.is_impartial and not has_ties and code.unsent is None
+        self.encoder = None if sends_zeros else Encoder.from_code(code)
+        self.batch_size = 512 if code.num_edges < 1500 else 256
+        self.deadline, self.stop = math.inf, threading.Event()
+
+    def words(self, rng: Generator, count: int) -> np.ndarray:
+        if (encoder := self.encoder) is None:
+            return np.zeros((count, 1), bool)
+        messages = rng.integers(0, 2, (count, encoder.dimension), bool)
+        return np.concatenate(self._in_batches(encoder.encode, messages))[:count].astype(bool)
+
+    def fails(self, llr: np.ndarray, words: np.ndarray) -> np.ndarray:
+        results = self._decoded(self.decoder, llr, words)
+        return (np.concatenate([x.bits for x in results])[: len(llr)] != words).any(1)
+
+    def inspect(self, llr: np.ndarray, words: np.ndarray) -> Inspection:
+        results = self._decoded(_Watched(self.decoder), llr, words)
+        bits, signs, is_codeword, steps = (
+            np.concatenate([getattr(x, name) for x in results])[: len(llr)]
+            for name in ("bits", "llr", "is_codeword", "steps")
+        )
+        fails = (bits != words).any(1)
+        wrong = np.where((fails & is_codeword)[:, None], bits, signs < 0) != words
+        return Inspection(fails, steps, wrong)
+
+    def _decoded(self, decoder: Decoder, llr: np.ndarray, words: np.ndarray) -> list[Decoded]:
+        is_whole = self.code.unsent is None and self.code.sending is None
+
+        def run(llr: np.ndarray, words: np.ndarray) -> Decoded:
+            if self.stop.is_set() or time.monotonic() > self.deadline:
+                raise OutOfTime
+            llr = llr if is_whole else np.asarray(self.code.receive(llr))
+            llr = llr if self.encoder is None else llr * (1 - 2 * words.astype(np.float32))
+            batch = Batch(self.code, llr)  # type: ignore[arg-type]
+            return decode_for_counting(*Decoding.checked(decoder, batch, Tiling(), self.max_steps))
+
+        return self._in_batches(run, llr.astype(np.float32, copy=False), words)
+
+    def _in_batches(self, function: Callable[..., object], *rows: np.ndarray) -> list:
+        """All batches have one size, so that they share a program. The last is filled with ones."""
+        size, results = self.batch_size, []
+        for first in range(0, max(len(rows[0]), 1), size):
+            parts = [x[first : first + size] for x in rows]
+            if missing := size - len(parts[0]):
+                parts = [
+                    np.pad(x, [(0, missing), (0, 0)], constant_values=x.dtype != bool)
+                    for x in parts
+                ]
+            results.append(function(*parts))
+        return results
