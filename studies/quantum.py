@@ -13,13 +13,17 @@ from scipy.stats import binomtest
 
 import bethejax as bj
 from benchmarks import peers
-from benchmarks.common import CODES, peak_megabytes, published, report, run_parts
+from benchmarks.common import CODES, published, report, run_parts
+
+
+def bicycle(qubits: int, noise: float = 0.003) -> stim.Circuit:
+    paths = list((CODES.parent / "quantum").glob(f"bicycle_{qubits}_*_{noise}.stim"))
+    return stim.Circuit.from_file(paths[0] if paths else published("../quantum"))
 
 
 def problem(qubits: int, count: int, seed: int) -> tuple[bj.ErrorModel, Any, Any]:
     """The search takes seed 1, the fit of priors seed 2, and all that is reported seed 0."""
-    paths = list((CODES.parent / "quantum").glob(f"bicycle_{qubits}_*_0.003.stim"))
-    circuit = stim.Circuit.from_file(paths[0] if paths else published("../quantum"))
+    circuit = bicycle(qubits)
     shots = circuit.compile_detector_sampler(seed=seed).sample(count, separate_observables=True)
     return bj.ErrorModel.from_stim(circuit, detectors="basis"), *shots
 
@@ -30,6 +34,15 @@ def trial(name: str, run: Callable[[Any], Any], shots: Any, truth: Any) -> np.nd
     ms = (time.perf_counter() - began) / len(shots) * 1e3
     report(name, f"{is_wrong.sum()} errors in {len(shots):,}", f"{ms:.2f} ms a shot")
     return is_wrong
+
+
+def paired(wrong: dict[str, np.ndarray], a: str, b: str) -> None:
+    """McNemar's test, on the shots that both have decoded."""
+    first, second = (wrong[x][: min(len(wrong[a]), len(wrong[b]))] for x in (a, b))
+    only = int((first & ~second).sum()), int((second & ~first).sum())
+    chance = binomtest(only[0], sum(only)).pvalue if sum(only) else 1
+    counts = f"{first.sum()} and {second.sum()} errors, alone {only}"
+    report(f"{a} against {b}", counts, f"p {chance:.1e}")
 
 
 def ours(model: bj.ErrorModel, decoder: bj.Decoder, steps: int | None, shots: Any) -> Any:
@@ -86,12 +99,7 @@ def against_peers() -> None:
     wrong = {name: trial(name, run, shots, truth) for name, run in runs.items()}
     pairs = [("preset", "ldpc"), ("preset", "relay-bp, best of five")]
     for a, b in [*pairs, ("Relay", "relay-bp, first"), ("Relay, five", "relay-bp, best of five")]:
-        only = int((wrong[a] & ~wrong[b]).sum()), int((wrong[b] & ~wrong[a]).sum())
-        report(
-            f"{a} against {b}",
-            f"alone wrong: {only}",
-            f"p {binomtest(only[0], sum(only)).pvalue:.1e}",
-        )
+        paired(wrong, a, b)
 
 
 def search() -> None:
@@ -122,13 +130,6 @@ def free_energies() -> None:
             trial(label, ours(model, own, 100, shots), shots, truth)
 
 
-def gross_code() -> None:
-    model, shots, truth = problem(144, 30_000, 0)
-    wrong = trial(f"{model.code}", ours(model, bj.preset("quantum"), None, shots), shots, truth)
-    low, high = binomtest(int(wrong.sum()), len(wrong)).proportion_ci(0.95)
-    print(f"95% interval {low:.1e} to {high:.1e}; peak memory {peak_megabytes():.0f} MB")
-
-
 def fit_priors() -> None:
     """Spoil each prior by a factor of up to 10, and fit them to shots of another seed."""
     (model, shots, truth), recorded = problem(72, 10_000, 0), problem(72, 51_200, 2)[1]
@@ -143,5 +144,5 @@ def fit_priors() -> None:
 
 
 if __name__ == "__main__":
-    parts = against_peers, search, free_energies, gross_code, fit_priors
+    parts = against_peers, search, free_energies, fit_priors
     run_parts("studies.quantum", {part.__name__: (part, 1) for part in parts})

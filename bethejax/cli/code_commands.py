@@ -20,7 +20,7 @@ from bethejax.cli.options import (
     Snr,
     examples,
 )
-from bethejax.errors import InputError
+from bethejax.errors import InputError, check_choice, whole_number
 
 commands = typer.Typer()
 
@@ -43,10 +43,10 @@ def decode(
         ),
     ],
     decoder: Annotated[
-        str | None, Option(help=f"{DECODER_HELP} By default bp, or quantum for a Stim model.")
+        str | None, Option(help=f"{DECODER_HELP} By default bp, or correlated for a Stim model.")
     ] = None,
     max_steps: Annotated[
-        int | None, Option(help="Limit on outer steps: 100, or on a Stim model all of relay's.")
+        int | None, Option(help="Limit on outer steps: 100, or what suits a Stim model's decoder.")
     ] = None,
     sigma: Annotated[
         float | None, Option(help="The file holds BPSK outputs with this noise.")
@@ -65,10 +65,19 @@ def decode(
     frame_length: Annotated[
         int | None, Option(help="Values for each frame, if both the sent and all bits would fit.")
     ] = None,
+    detectors: Annotated[
+        str | None,
+        Option(
+            help="For a Stim model: both, to decode its bases in turn, which is the default; "
+            "basis, for that of the observables alone; or all, for one joint matrix."
+        ),
+    ] = None,
     all_detectors: Annotated[
-        bool,
-        Option("--all-detectors", help="Of a Stim model, and not only its observables' basis."),
+        bool, Option("--all-detectors", help="The same as --detectors all.")
     ] = False,
+    rounds: Annotated[
+        int | None, Option(help="With both bases: 1 is the fastest, 4 usual and 24 thorough.")
+    ] = None,
     appended_observables: Annotated[
         bool,
         Option("--appended-observables", help="Each shot ends in its true observables."),
@@ -86,25 +95,32 @@ def decode(
     """
     names.check_code(code)
     is_model = code.lower().removesuffix(".gz").endswith((".stim", ".dem"))
-    names.split_decoder(decoder := decoder or ("quantum" if is_model else "bp"))
+    names.split_decoder(decoder := decoder or ("correlated" if is_model else "bp"))
     if is_model:
         if flip_sign or any(
             x is not None for x in (sigma, ebn0, esn0, crossover, dtype, frame_length)
         ):
             raise InputError("a Stim model brings its own noise: leave out the options on LLRs")
+        if all_detectors and detectors not in (None, "all"):
+            raise InputError(f"--all-detectors contradicts --detectors {detectors}")
+        detectors = "all" if all_detectors else detectors or "both"
+        check_choice("--detectors", detectors, "both", "basis", "all")
+        options = {"max_steps": max_steps}
+        options |= {} if rounds is None else {"rounds": whole_number("--rounds", rounds)}
         out = out or llrs.with_suffix(".predicted.01")
         _check_out(out, (".01", ".b8"), code, llrs)
         from bethejax.cli import decode_shots as shots
 
         rule = specs.parse_decoder(decoder)[1]
-        return shots.predict(code, llrs, out, rule, max_steps, all_detectors, appended_observables)
-    if all_detectors or appended_observables:
-        flag = "--all-detectors" if all_detectors else "--appended-observables"
+        return shots.predict(code, llrs, out, rule, detectors, appended_observables, **options)
+    for_models = {"--all-detectors": all_detectors, "--appended-observables": appended_observables}
+    for_models |= {"--detectors": detectors is not None, "--rounds": rounds is not None}
+    for flag in filter(for_models.get, for_models):
         raise InputError(f"{flag} goes with a .stim or .dem file")
     max_steps = 100 if max_steps is None else max_steps
     if sum(level is not None for level in (sigma, ebn0, esn0, crossover)) > 1:
         raise InputError("give at most one of --sigma, --ebn0, --esn0 and --crossover")
-    source, options = names.split_file(str(llrs), "name")
+    source, named = names.split_file(str(llrs), "name")
     llrs = Path(source)
     out = out or llrs.with_suffix(".decoded.csv")
     _check_out(out, (".csv", ".npz"), code, llrs)
@@ -116,7 +132,7 @@ def decode(
     if esn0 is not None:
         sigma = bj.noise_sigma(esn0)
     llr = decode_llrs.read_llrs(
-        llrs, matrix, sigma, crossover, frame_length, dtype, options.get("name")
+        llrs, matrix, sigma, crossover, frame_length, dtype, named.get("name")
     )
     llr = -llr if flip_sign else llr
     warnings.filterwarnings("ignore", "llr has no negative value")  # said of the file already

@@ -1,6 +1,7 @@
 """The work of `bethejax decode` on a Stim model: shots in, observables out."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -23,18 +24,18 @@ def predict(
     path: Path,
     out: Path,
     decoder: bj.Decoder,
-    max_steps: int | None,
-    use_all: bool,
+    detectors: str,
     is_appended: bool,
+    **options: Any,
 ) -> None:
-    model = bj.ErrorModel.from_stim(model_file, detectors="all" if use_all else "basis")
+    model = bj.ErrorModel.from_stim(model_file, detectors=detectors)
     if not len(model.observables):
         raise InputError(f"{model_file} has no observable to predict")
     file = ShotFile(path, model.num_detectors, len(model.observables))
     rows = file.read(is_appended)
     _warn_if_implausible(model, file, rows, is_appended)
     shots, truth = np.hsplit(rows, [model.num_detectors])
-    flips = model.predict(decoder, shots, max_steps)
+    flips = model.predict(decoder, shots, **options)
     if out.suffix.lower() == ".b8":
         disk.write_bytes(out, np.packbits(flips, 1, "little").tobytes())
     else:

@@ -10,9 +10,9 @@ from collections.abc import Collection
 from bethejax.errors import InputError
 
 STANDARDS = "nr", "wifi", "wimax", "dvb-s2", "ccsds", "ar4ja"
-CONSTRUCTIONS = "gallager", "regular", "peg", "qc", "hamming", "bch", "tanner", "array"
+CONSTRUCTIONS = "gallager", "regular", "peg", "qc", "hamming", "bch", "tanner", "array", "margulis"
 CHANNELS = "awgn", "rayleigh", "bsc", "bec", "qpsk", "qam16", "qam64", "mimo", "isi"
-PRESETS = "near-ml", "near-ml-short", "quantum"
+PRESETS = "near-ml", "near-ml-short", "quantum", "correlated"
 ENERGY = "check_counting", "bit_counting", "potential", "factors"
 _LARGEST_GRID = 1000
 _CAP = "max_llr", "adaptive_cap"
@@ -26,7 +26,7 @@ DECODERS = {
     "integer-min-sum": ("IntegerMinSum", ("scale", "offset", "llr_step", *_WIDTHS, "schedule")),
     "relay": ("Relay", ("first_strength", "low", "high", *_LEGS, "solutions", "seed")),
 }
-OSD = "OSD", ("order", "window", "dither", "always", "suspects")
+OSD = "OSD", ("order", "window", "dither", "always", "suspects", "clusters")
 # What other programs and papers call the things that we have, without hyphens.
 _OTHER_NAMES = {
     other: ours

@@ -9,12 +9,12 @@ from bethejax.errors import InputError
 MAX_ENTRIES = 2**26
 
 
-def check_dense_size(purpose: str, num_rows: int, num_columns: int) -> None:
+def check_dense_size(purpose: str, num_rows: int, num_columns: int, advice: str = "") -> None:
     """Raise if eliminating a matrix of this size for single frames would take minutes each."""
     if num_rows * num_columns > MAX_ENTRIES:
         raise InputError(
             f"{purpose} eliminates the matrix densely, and {num_rows:,} by {num_columns:,} is "
-            f"beyond the limit of {MAX_ENTRIES:,} entries"
+            f"beyond the limit of {MAX_ENTRIES:,} entries{advice}"
         )
 
 

@@ -44,6 +44,9 @@ class OSD(Decoder[Record]):
             from the likeliest: once from the channel's LLRs, and once around that codeword.
         suspects: flip pairs among so many of the least reliable independent bits only, and
             eliminate few columns beyond them. On a wide matrix that is many times faster.
+        clusters: on a large error model, eliminate only so many bits: the doubtful ones around the
+            unmet checks. Where those hold no answer, four times as many are tried, and so on. A
+            syndrome on a matrix that is too large to eliminate gets this in any case.
 
     >>> bj.OSD(bj.BP(), order=2, window=10).window
     10
@@ -55,11 +58,17 @@ class OSD(Decoder[Record]):
     dither: Number | None = number(None, least=0)
     always: bool = static(default=False)
     suspects: int | None = static(default=None, least=1)
+    clusters: int | None = static(default=None, least=1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.decoder, Decoder):
             raise InputError(f"OSD wraps a decoder such as BP(), not {self.decoder!r}")
+        energy = self.energy_in_use()
+        if self.clusters and (energy.potential is not None or energy.factors is not None):
+            raise InputError(
+                "clusters follow the parity checks alone: leave them out for this energy"
+            )
 
     def init(self, graph: Graph) -> Record:
         return _blank(graph, self.decoder.init(graph))
@@ -89,9 +98,11 @@ class OSD(Decoder[Record]):
         """The better of the word found so far and one near `start()`, with its cost."""
 
         def search() -> tuple[Array, Array]:
-            word, cost = self.energy_in_use().reencode(
-                graph, start(), wanted, self.order, self.suspects
-            )
+            given = start(), wanted, self.order, self.suspects
+            if self.clusters is None:
+                word, cost = self.energy_in_use().reencode(graph, *given)
+            else:
+                word, cost = graph.reencode_clusters(*given, self.clusters)
             return jnp.where((cost < found[1])[None], word, found[0]), jnp.minimum(cost, found[1])
 
         return lax.cond(wanted.any(), search, lambda: found)

@@ -11,6 +11,7 @@ PRESETS = {
     "near-ml": OSD(_BL, order=2, window=5, always=True),
     "near-ml-short": OSD(_BL, order=2, window=5, dither=1.0, always=True),
     "quantum": OSD(BP(), order=2, window=20, suspects=64),
+    "correlated": OSD(BP(schedule="layered"), order=2, window=20, suspects=64, clusters=512),
 }
 
 
@@ -19,6 +20,7 @@ def preset(name: str) -> Decoder:
 
     "near-ml" was tuned on the paper's ensemble, and "near-ml-short" on a code of 128 bits, both
     with 1,000 steps. "quantum" was tuned on a circuit of a bivariate bicycle code, with 100.
+    "correlated" is for an `ErrorModel` with both bases, or a large one, in turns of 20 steps.
 
     >>> isinstance(bj.preset("near-ml"), bj.OSD)
     True

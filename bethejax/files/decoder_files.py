@@ -26,6 +26,7 @@ _LATER_SETTINGS = {
     "factors": None,
     "replaces_checks": False,
     "suspects": None,
+    "clusters": None,
     "paper_rule": True,
 }
 _KINDS: dict[str, Any] = {

@@ -302,6 +302,13 @@ class Graph(Frozen):
         given = lax.stop_gradient((self.parity, self.all_priors(), beliefs, self.data))
         return reencode(self.layout, *given, is_wanted, order, suspects, potential)
 
+    def reencode_clusters(
+        self, beliefs: Array, is_wanted: Array, order: int, suspects: int | None, clusters: int
+    ) -> tuple[Array, Array]:
+        """`reencode` among about `clusters` doubtful bits around the unmet checks."""
+        given = lax.stop_gradient((self.parity, self.all_priors(), beliefs, None))
+        return reencode(self.layout, *given, is_wanted, order, suspects, None, clusters)
+
     def all_priors(self) -> Array:
         """`theta`, followed by the fields of the checks if they are soft.
 

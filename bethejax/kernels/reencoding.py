@@ -1,5 +1,6 @@
 """Ordered-statistics decoding: re-encode from the most reliable independent bits."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array, lax
 
 from bethejax.aliases import Potential, SideInformation
 from bethejax.codes import Layout, gf2
+from bethejax.errors import InputError
+from bethejax.kernels.clusters import neighbours, search_clusters
 from bethejax.kernels.devices import searches_at_once
 from bethejax.kernels.odds import CERTAIN
 from bethejax.kernels.orders import inverse
@@ -18,6 +21,7 @@ from bethejax.sharding import vary_like
 # The limit grows with the weakest field, so that a frame of large fields keeps its costs.
 _LARGEST_COST = 1e4
 _BLOCK = 128
+_USUAL_CLUSTERS = 256
 _VALUES_AT_ONCE = 2**28
 
 
@@ -36,16 +40,25 @@ def reencode(
     order: int,
     suspects: int | None,
     potential: Potential | None,
+    clusters: int | None = None,
 ) -> tuple[Array, Array]:
     """`search` the wanted frames of a tile: one by one on a CPU, and elsewhere many at once.
 
-    Soft checks are the bits past the code's.
+    Soft checks are the bits past the code's. `clusters` is as in `OSD`.
     """
     num_bits, num_checks = layout.num_bits, layout.num_checks
-    gf2.check_dense_size("OSD", num_checks, num_bits)
+    is_sparse = parity is not None and len(priors) == num_bits and potential is None
+    if is_sparse and num_checks * num_bits > gf2.MAX_ENTRIES:
+        clusters = clusters or _USUAL_CLUSTERS
+    if clusters is None:
+        gf2.check_dense_size("OSD", num_checks, num_bits, ". Use BP or Relay without OSD")
+    elif len(priors) > num_bits:
+        raise InputError("OSD with clusters takes no soft checks")
     each = jnp.arange(num_checks, dtype=jnp.int32)
-    edge_checks = jnp.asarray(layout.edge_checks()).reshape(layout.num_edges, -1)
+    edge_checks = jnp.asarray(layout.edge_checks())
+    edge_checks = edge_checks[:, None] if edge_checks.ndim == 1 else edge_checks
 
+    near = None if clusters is None or num_checks <= clusters else neighbours(layout, edge_checks)
     fitting = max(_VALUES_AT_ONCE // (len(priors) * num_checks or 1), 1)
     size = min(len(is_wanted), fitting, searches_at_once())
 
@@ -60,7 +73,12 @@ def reencode(
             syndrome = parity[:, lane] < 0
         extra = None if potential is None else _extra_cost(potential, layout, data, priors, lane)
         own = beliefs[:, lane], priors[:, lane]
-        word, is_solved = search(order, checks, bits, syndrome, *own, extra, suspects)
+        if near is None or clusters is None:
+            word, is_solved = search(order, checks, bits, syndrome, *own, extra, suspects)
+        else:
+            solve = functools.partial(search, order, suspects=suspects)
+            tables = jax.tree.map(lambda x: x[..., jnp.minimum(lane, x.shape[-1] - 1)], near)
+            word, is_solved = search_clusters(solve, tables, clusters, syndrome, *own)
         cost = discrepancy(priors[:, lane], word)
         cost = jnp.where(is_solved, cost if extra is None else cost + extra(word), jnp.inf)
         return word[:num_bits], cost
@@ -105,13 +123,18 @@ def search(
 ) -> tuple[Array, Array]:
     """The likeliest word under `theta` within `order` flips of the most reliable `beliefs`.
 
-    The matrix has ones at (checks, bits). Also returns whether the syndrome has any solution.
-    `extra` is a further cost of a whole word. With `suspects`, only the least reliable columns are
-    eliminated, unless no word differs from the guess in those alone.
+    The matrix has ones at (checks, bits), where those are in range. Also returns whether the
+    syndrome has any solution. `extra` is a further cost of a whole word. With `suspects`, only the
+    least reliable columns are eliminated, unless no word differs from the guess in those alone.
     """
     size, num_checks = len(beliefs), len(syndrome)
     guess = beliefs < 0
-    unmet = syndrome.astype(jnp.int32).at[checks].add(guess[bits].astype(jnp.int32)) & 1
+    unmet = (
+        syndrome.astype(jnp.int32)
+        .at[checks]
+        .add(guess.at[bits].get(mode="fill", fill_value=False).astype(jnp.int32))
+        & 1
+    )
     weakest = jnp.where(theta == 0, np.inf, jnp.abs(theta)).min()
     largest = _LARGEST_COST * jnp.where((weakest > 1) & (weakest < CERTAIN), weakest, 1)
     costs = jnp.clip(jnp.where(guess, -theta, theta), -largest, largest)
@@ -120,7 +143,15 @@ def search(
         """A word is the set of flips to the guess, with bits from least to most reliable."""
         ranking = lax.top_k(-jnp.abs(beliefs), width)[1]
         rank = jnp.full(size, width, jnp.int32).at[ranking].set(jnp.arange(width, dtype=jnp.int32))
-        matrix, pivots = gf2.eliminate(gf2.pack(checks, rank[bits], num_checks, width, unmet))
+        matrix, pivots = gf2.eliminate(
+            gf2.pack(
+                checks,
+                rank.at[bits].get(mode="fill", fill_value=width + 31),
+                num_checks,
+                width,
+                unmet,
+            )
+        )
         is_forced, cost = matrix[-1] == 1, costs[ranking]
 
         # The row that solves for each column. Gathers by it compile far faster than scatters do.

@@ -33,13 +33,38 @@ def other_basis(symptoms: Iterable[Symptom], elementary: Iterable[Symptom] = ())
     return {at for at in groups if at >= 0} - (own if is_shown else linked)
 
 
-def _same_basis(faults: set[Symptom], elementary: Iterable[Symptom]) -> DisjointSet:
+def second_side(symptoms: Iterable[Symptom], elementary: Iterable[Symptom] = ()) -> set[int]:
+    """The detectors and observables in the basis that the first observable is not in, or none."""
+    faults, elementary = set(symptoms) - {Symptom()}, list(elementary)
+    observables = {at for fault in faults for at in fault if at < 0}
+    if (dropped := other_basis(faults, elementary)) or len(observables) < 2:
+        return dropped
+    # The observables may lie in both bases. Groups that share a fault are then on opposite sides.
+    groups = _same_basis(faults, elementary, joins_observables=False)
+    shared = {frozenset(groups[at] for at in fault) for fault in faults}
+    if max(map(len, shared)) > 2:
+        return set()
+    pairs = [tuple(pair) for pair in shared if len(pair) == 2]
+    colours = _joined([(2 * a + x, 2 * b + 1 - x) for a, b in pairs for x in (0, 1)])
+    if (first := 2 * groups[max(observables)]) not in colours or any(
+        colours.connected(2 * a, 2 * a + 1) for a, _ in pairs
+    ):
+        return set()
+    other = colours.subset(first + 1)
+    side = {at for at in groups if 2 * groups[at] in other}
+    parts = {fault & side for fault in faults}, {fault - side for fault in faults}
+    return side if all(map(_corrects_one_fault, parts)) else set()
+
+
+def _same_basis(
+    faults: set[Symptom], elementary: Iterable[Symptom], joins_observables: bool = True
+) -> DisjointSet:
     """Groups of detectors and observables, within each of which the basis cannot differ."""
     # Checks of opposite bases commute, so they overlap on an even number of qubits, and a Y error
     # on any of those sets off both. So two that share just one fault have the same basis.
     pairs = (pair for fault in faults for pair in itertools.combinations(sorted(fault), 2))
     lone = [pair for pair, count in collections.Counter(pairs).items() if count == 1]
-    observables = {at for fault in faults for at in fault if at < 0}
+    observables = {at for fault in faults for at in fault if at < 0 and joins_observables}
     groups = _joined([*({at} for fault in faults for at in fault), observables, *lone, *elementary])
 
     # A fault in both bases has two parts that also occur alone. So whatever stays together in

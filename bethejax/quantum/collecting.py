@@ -8,10 +8,15 @@ from numpy.typing import ArrayLike
 
 from bethejax.decoders import Decoder, Relay, preset
 from bethejax.errors import InputError, need, whole_number
+from bethejax.quantum.models import USUAL_ROUNDS
 
 
 def sinter_decoder(
-    decoder: Decoder, max_steps: int | None = None, *, detectors: str | ArrayLike = "basis"
+    decoder: Decoder,
+    max_steps: int | None = None,
+    *,
+    detectors: str | ArrayLike = "basis",
+    rounds: int = USUAL_ROUNDS,
 ) -> Any:
     """A `sinter.Decoder`, for `custom_decoders=`. The arguments are those of `ErrorModel`.
 
@@ -23,15 +28,17 @@ def sinter_decoder(
     from bethejax.quantum.plugin import SinterDecoder
 
     steps = None if max_steps is None else whole_number("max_steps", max_steps)
-    return SinterDecoder(decoder, steps, detectors)
+    return SinterDecoder(decoder, steps, detectors, whole_number("rounds", rounds))
 
 
 def sinter_decoders() -> dict[str, Any]:
     """For `sinter collect --custom_decoders_module_function bethejax:sinter_decoders`.
 
-    It offers `bethejax`, which is the quantum preset, and `bethejax-relay`.
+    `bethejax-correlated` decodes both bases. `bethejax`, which is the quantum preset, and
+    `bethejax-relay` decode that of the observables.
     """
     return {
         "bethejax": sinter_decoder(preset("quantum")),
+        "bethejax-correlated": sinter_decoder(preset("correlated"), detectors="both"),
         "bethejax-relay": sinter_decoder(Relay()),
     }

@@ -14,15 +14,18 @@ from bethejax.aliases import EitherArray, Indices
 from bethejax.arguments import binary_rows
 from bethejax.codes import Code, binary_matrix, from_edges
 from bethejax.decoders import OSD, Decoder
-from bethejax.drivers.decode import decode
-from bethejax.errors import InputError, whole_number
+from bethejax.drivers.decode import Decoded, decode
+from bethejax.errors import InputError, check_choice, whole_number
 from bethejax.machinery import Tiling
-from bethejax.pytree import Frozen, static
+from bethejax.pytree import Frozen, replace, static
 from bethejax.quantum import bases, css, faults
+from bethejax.quantum.sides import Side
+from bethejax.quantum.turns import Turns
 
 # For a decoder that does not say how long it runs. The preset was tuned with this many.
 _DEFAULT_STEPS = 100
 _VALUES_AT_ONCE = 2**24
+USUAL_ROUNDS, _SHOTS_IN_A_TURN = 4, 512
 
 
 class ErrorModel(Frozen):
@@ -34,6 +37,7 @@ class ErrorModel(Frozen):
         observables: what each fault flips, shape (observables, faults).
         detectors: the place in a shot of each check's detector.
         num_detectors: the length of a shot.
+        sides: the two bases, if `predict` is to decode them in turn.
 
     >>> steane = bj.hamming(3).to_matrix()
     >>> model = bj.ErrorModel.from_css(steane, steane, 0.01)
@@ -46,6 +50,7 @@ class ErrorModel(Frozen):
     observables: np.ndarray
     detectors: Indices
     num_detectors: int = static()
+    sides: tuple[Side, Side] | None = None
 
     @classmethod
     def from_stim(cls, source: faults.Source, *, detectors: str | ArrayLike = "all") -> Self:
@@ -56,16 +61,23 @@ class ErrorModel(Frozen):
         Args:
             detectors: "all"; their numbers; or "basis", for those in the basis of the observables.
                 BP does better without the others, whose shared faults make many short cycles.
-                Unless the model shows which those others are, "basis" keeps them.
+                Unless the model shows which those others are, "basis" keeps them. With "both",
+                `predict` decodes the two bases in turn, which makes the fewest errors. A model that
+                does not split into two is then decoded as for "all".
         """
         is_named = isinstance(detectors, str)
-        if is_named and detectors not in ("all", "basis"):
-            raise InputError(f"detectors must be 'all', 'basis' or numbers, not {detectors!r}")
+        if is_named and detectors not in ("all", "basis", "both"):
+            raise InputError(
+                f"detectors must be 'all', 'basis', 'both' or numbers, not {detectors!r}"
+            )
         model = faults.error_model(source := faults.read(source))
-        found, dropped = list(faults.faults_of(model)), set()
-        if is_named and detectors == "basis":
-            symptoms = (fault.symptom for fault in found)
-            dropped = bases.other_basis(symptoms, faults.elementary_symptoms(source))
+        found, dropped, other = list(faults.faults_of(model)), set(), set()
+        if is_named and detectors != "all":
+            given = [fault.symptom for fault in found], faults.elementary_symptoms(source)
+            if detectors == "basis":
+                dropped = bases.other_basis(*given)
+            else:
+                other = bases.second_side(*given)
             # Stim lists a circuit's faults in another order when it decomposes them.
             found.sort(key=lambda fault: sorted(fault.symptom - dropped))
         elif not is_named:
@@ -77,22 +89,43 @@ class ErrorModel(Frozen):
         for chance, symptom in found:
             if symptom := symptom - dropped:
                 chances[symptom] += chance * (1 - 2 * chances[symptom])
-        pairs = [(row, at) for at, symptom in enumerate(chances) for row in symptom]
-        rows, columns = np.array(pairs, int).reshape(-1, 2).T
-        if not (is_seen := rows >= 0).any():
-            raise InputError("no fault flips a detector: the model has no noise, or no detectors")
-        used, checks = np.unique(rows[is_seen], return_inverse=True)
-        code = from_edges(checks, columns[is_seen], len(used), len(chances))
-        observables = np.zeros((model.num_observables, len(chances)), np.int8)
-        observables[-1 - rows[~is_seen], columns[~is_seen]] = 1
-        return cls(code, _priors(list(chances.values())), observables, used, model.num_detectors)
+        return cls._of(chances, model.num_detectors, model.num_observables, other)
 
     @classmethod
-    def from_css(cls, hx: Any, hz: Any, probability: ArrayLike) -> Self:
-        """Bit flips on a CSS code, seen by perfect checks `hz`. For phase flips, swap the two.
+    def _of(
+        cls, chances: dict[faults.Symptom, float], size: int, num_observables: int, other: set[int]
+    ) -> Self:
+        """`other` holds the detectors and observables of the second side, if there is one."""
+        code, observables, used = _as_code(list(chances), num_observables)
+        model = cls(code, _priors(list(chances.values())), observables, used, size)
+        halves = [[x - other for x in chances], [x & other for x in chances]]
+        if not any(a and b for a, b in zip(*halves, strict=True)):
+            return model
 
-        `probability` is one for all qubits, or one for each.
+        def side(half: list[faults.Symptom]) -> Side:
+            numbers = {
+                part: at for at, part in enumerate(sorted(set(filter(None, half)), key=sorted))
+            }
+            code, observables, own = _as_code(list(numbers), num_observables)
+            parts = np.array([numbers.get(part, -1) for part in half])
+            return Side(code, np.searchsorted(used, own), observables, parts)
+
+        return replace(model, sides=(side(halves[0]), side(halves[1])))
+
+    @classmethod
+    def from_css(
+        cls, hx: Any, hz: Any, probability: ArrayLike, *, detectors: str = "basis"
+    ) -> Self:
+        """Errors on the qubits of a CSS code, seen by perfect checks.
+
+        Args:
+            probability: of an error, one for all qubits or one for each.
+            detectors: "basis" models bit flips, seen by `hz`; for phase flips, swap the matrices.
+                "both" and "all" model depolarising noise, and are as in `from_stim`. A shot then
+                lists the checks of `hz` and of `hx`, and the observables are the logical operators
+                that bit flips change, followed by those that phase flips change.
         """
+        check_choice("detectors", detectors, "basis", "both", "all")
         hx, hz = (binary_matrix(x.to_matrix() if isinstance(x, Code) else x) for x in (hx, hz))
         if hx.shape[1] != hz.shape[1]:
             raise InputError(f"hx has {hx.shape[1]} qubits, but hz has {hz.shape[1]}")
@@ -106,6 +139,11 @@ class ErrorModel(Frozen):
         if chances.shape not in ((), hz.shape[1:]) or not (abs(chances - 0.5) <= 0.5).all():
             raise InputError(
                 f"probability must be from 0 to 1: one, or one for {hz.shape[1]} qubits"
+            )
+        if detectors != "basis":
+            found, count, other = css.depolarising(hx, hz, np.broadcast_to(chances, hz.shape[1:]))
+            return cls._of(
+                found, hx.shape[0] + hz.shape[0], count, other if detectors == "both" else set()
             )
         llr, logicals = (
             _priors(np.broadcast_to(chances, hz.shape[1:])),
@@ -125,6 +163,7 @@ class ErrorModel(Frozen):
         shots: ArrayLike,
         max_steps: int | None = None,
         *,
+        rounds: int = USUAL_ROUNDS,
         batch_size: int | None = None,
         tiling: Tiling | None = None,
     ) -> np.ndarray:
@@ -133,17 +172,34 @@ class ErrorModel(Frozen):
         Args:
             decoder: any.
             shots: detection events, shape (..., num_detectors).
-            max_steps: by default all of Relay's legs, and otherwise 100.
+            max_steps: by default all of Relay's legs, and otherwise 100. With two sides it is the
+                limit for each turn, and by default an `OSD` gets one window.
+            rounds: with two sides, how often each may be decoded. 1 is the fastest, and 24 is
+                thorough. A shot leaves as soon as its answer is clear.
             batch_size: shots for each call of `decode`, filled up with empty ones. One size is
                 compiled once, whatever the number of shots.
             tiling: as in `decode`.
         """
         syndromes = np.asarray(self.syndromes(shots), bool)
         rows = syndromes.reshape(-1, self.code.num_checks)
-        if batch_size is None:
-            calls = max(-(-len(rows) * self.code.num_bits // _VALUES_AT_ONCE), 1)
-            batch_size = max(-(-len(rows) // calls), 1)
-        size = whole_number("batch_size", batch_size)
+        rounds = whole_number("rounds", rounds)
+        size = None if batch_size is None else whole_number("batch_size", batch_size)
+        if self.sides is None:
+            flips = self._at_once(decoder, rows, max_steps, size, tiling)
+        else:
+            flips = self._in_turns(self.sides, decoder, rows, max_steps, size, tiling, rounds)
+        return flips.reshape(*syndromes.shape[:-1], len(self.observables))
+
+    def _at_once(
+        self,
+        decoder: Decoder,
+        rows: np.ndarray,
+        max_steps: int | None,
+        size: int | None,
+        tiling: Tiling | None,
+    ) -> np.ndarray:
+        calls = max(-(-len(rows) * self.code.num_bits // _VALUES_AT_ONCE), 1)
+        size = size or max(-(-len(rows) // calls), 1)
         steps = _usual_steps(decoder) if max_steps is None else max_steps
         flips = np.zeros((len(rows), len(self.observables)), bool)
         effects = scipy.sparse.csr_array(self.observables, dtype=np.int32)
@@ -153,14 +209,54 @@ class ErrorModel(Frozen):
             result = decode(decoder, self.code, self.llr, steps, syndrome=filled, tiling=tiling)
             found = scipy.sparse.csr_array(np.asarray(result.bits)[: len(own)])
             flips[first : first + size] = (found @ effects.T).toarray() % 2
-        return flips.reshape(*syndromes.shape[:-1], len(self.observables))
+        return flips
+
+    def _in_turns(
+        self,
+        sides: tuple[Side, Side],
+        decoder: Decoder,
+        rows: np.ndarray,
+        max_steps: int | None,
+        size: int | None,
+        tiling: Tiling | None,
+        rounds: int,
+    ) -> np.ndarray:
+        usual = decoder.window if isinstance(decoder, OSD) else _DEFAULT_STEPS
+        steps = _usual_steps(decoder, usual) if max_steps is None else max_steps
+
+        def solve(code: Code, llr: EitherArray, syndrome: np.ndarray) -> tuple[Decoded, np.ndarray]:
+            result = decode(decoder, code, llr, steps, syndrome=syndrome, tiling=tiling)
+            return result, np.asarray(result.steps) < steps
+
+        size = size or min(max(len(rows), 1), _SHOTS_IN_A_TURN)
+        turns, held = (
+            Turns(sides, self.code, self.llr, solve, size),
+            2 * _VALUES_AT_ONCE // sides[0].code.num_bits,
+        )
+        cuts = range(0, len(rows), held := max(held // size, 1) * size)
+        parts = [turns.predict(rows[first : first + held], rounds) for first in cuts]
+        return np.concatenate([np.zeros((0, len(self.observables)), bool), *parts])
+
+
+def _as_code(
+    symptoms: list[faults.Symptom], num_observables: int
+) -> tuple[Code, np.ndarray, Indices]:
+    """A bit for each symptom: the code, the observables, and the detector of each check."""
+    pairs = [(row, at) for at, symptom in enumerate(symptoms) for row in symptom]
+    rows, columns = np.array(pairs, int).reshape(-1, 2).T
+    if not (is_seen := rows >= 0).any():
+        raise InputError("no fault flips a detector: the model has no noise, or no detectors")
+    used, checks = np.unique(rows[is_seen], return_inverse=True)
+    observables = np.zeros((num_observables, len(symptoms)), np.int8)
+    observables[-1 - rows[~is_seen], columns[~is_seen]] = 1
+    return from_edges(checks, columns[is_seen], len(used), len(symptoms)), observables, used
 
 
 def _priors(chances: ArrayLike) -> np.ndarray:
     return -logit(chances).astype(np.float32)
 
 
-def _usual_steps(decoder: Decoder) -> int:
+def _usual_steps(decoder: Decoder, otherwise: int = _DEFAULT_STEPS) -> int:
     while isinstance(decoder, OSD):
         decoder = decoder.decoder
-    return getattr(decoder, "total_steps", _DEFAULT_STEPS)
+    return getattr(decoder, "total_steps", otherwise)

@@ -21,6 +21,7 @@ class SinterDecoder(sinter.Decoder):
     decoder: Decoder
     max_steps: int | None
     detectors: str | ArrayLike
+    rounds: int
 
     def compile_decoder_for_dem(self, *, dem: "stim.DetectorErrorModel") -> "CompiledDecoder":
         errors = (x for x in dem.flattened() if x.type == "error" and x.args_copy()[0])
@@ -42,6 +43,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
         if self.model is not None:
             shots = np.unpackbits(packed, 1, self.model.num_detectors, "little")
             # sinter gives each core a process, so this one keeps to one thread.
-            options: Any = {"batch_size": _BATCH_SIZE, "tiling": Tiling(threads=1)}
+            options: Any = {"tiling": Tiling(threads=1), "rounds": settings.rounds}
+            options["batch_size"] = _BATCH_SIZE if self.model.sides is None else _BATCH_SIZE // 4
             flips = self.model.predict(settings.decoder, shots, settings.max_steps, **options)
         return np.packbits(flips, 1, "little")
