@@ -1,13 +1,15 @@
 """The standard codes: the time to build them, and 5G's chain beside Sionna's."""
 
+import functools
 import time
+from typing import Any
 
 import jax
 import numpy as np
 
 import bethejax as bj
 from benchmarks import peers
-from benchmarks.common import race, report, run_parts
+from benchmarks.common import peak_megabytes, race, report, run_parts
 
 
 def building() -> None:
@@ -64,6 +66,84 @@ def against_sionna() -> None:
     report("interleaved 64-QAM symbols against Sionna's", f"off by {abs(ours - symbols).max():.0e}")
 
 
+def sionnas_block(link: bj.TransportBlock) -> Any:
+    from sionna.phy.nr import TBEncoder
+
+    sizes = link.payload, link.n[0], link.target_rate, link.bits_per_symbol, link.layers
+    return TBEncoder(*sizes, use_scrambler=False)
+
+
+def transport_blocks() -> None:
+    """The bits on the air for small payloads and two layers, and a link of 16-QAM in both."""
+    if not peers.has("sionna"):
+        return
+    import torch
+    from sionna.phy.mapping import Demapper, Mapper
+    from sionna.phy.nr import TBDecoder
+
+    torch.set_num_threads(1)
+    random = np.random.default_rng(0)
+    cases = [(24, 96, 2, 1), (104, 480, 4, 1), (288, 408, 6, 2), (552, 1104, 2, 2)]
+    for payload, n, width, layers in [*cases, (3824, 9600, 4, 2), (20496, 41032, 4, 2)]:
+        link = bj.nr_transport_block(payload, n, bits_per_symbol=width, layers=layers)
+        message = random.integers(0, 2, (4, payload)).astype(np.float32)
+        wrong = (sionnas_block(link)(torch.tensor(message)).numpy() != link.encode(message)).sum()
+        report(repr(link)[15:-1], f"{wrong} bits differ from Sionna's")
+
+    link, qam = bj.nr_transport_block(20496, 41024, 0.5, 4), bj.QAM(16, "5g")
+    decoder = TBDecoder(encoder := sionnas_block(link), 20, "boxplus")
+    mapper, demapper = Mapper("qam", 4), Demapper("app", "qam", 4)
+    sigma = float(bj.noise_sigma(3.2, link.rate, 4))
+    message = random.integers(0, 2, (256, link.payload)).astype(np.float32)
+    noise = (sigma * random.normal(size=(256, 10256, 2)) @ [1, 1j]).astype(np.complex64)
+
+    def theirs(own: slice) -> np.ndarray:
+        heard = mapper(encoder(torch.tensor(message[own]))) + torch.tensor(noise[own])
+        return decoder(demapper(heard, 2 * sigma**2))[0].numpy()
+
+    @jax.jit
+    def heard(message: np.ndarray, noise: np.ndarray) -> jax.Array:
+        return qam.demap(qam.modulate(link.encode(message)) + noise, sigma)
+
+    def ours(decoder: bj.Decoder, own: slice) -> np.ndarray:
+        return np.asarray(link.decode(decoder, heard(message[own], noise[own]), 20).bits)
+
+    # Sionna is fastest on small batches, which stay in the cache.
+    runs = {"Sionna, eager": (theirs, 4), "BP": (functools.partial(ours, bj.BP()), 128)}
+    runs["layered BP"] = functools.partial(ours, bj.BP(schedule="layered")), 128
+    seconds = {}
+    for name, (run, size) in runs.items():
+        run(slice(size))
+        began = time.perf_counter()
+        bits = np.concatenate([run(slice(at, at + size)) for at in range(0, len(message), size)])
+        seconds[name] = time.perf_counter() - began
+        ratio = seconds["Sionna, eager"] / seconds[name]
+        speed = f"{len(bits) / seconds[name]:.1f} blocks/s, {ratio:.0f} x"
+        report(
+            f"20,496 bits on 16-QAM: {name}",
+            speed,
+            f"{(bits != message).any(1).sum()} errors in 256",
+        )
+
+
+def large_payloads() -> None:
+    for payload in 250_026, 1_000_052, 4_000_426:
+        began, link = time.perf_counter(), bj.nr_transport_block(payload, 2 * payload, 0.5, 2)
+        message, built = np.arange(payload) % 3 % 2, time.perf_counter() - began
+
+        def run(link: bj.TransportBlock = link, message: np.ndarray = message) -> None:
+            llr = bj.awgn(jax.random.key(0), link.encode(message), 0.8)
+            assert (link.decode(bj.BP(), llr).bits == message).all()
+
+        seconds = race({"run": run}, 2)["run"]
+        figures = f"built in {built:.1f} s; {seconds:.2f} s to send and decode"
+        report(
+            f"{payload:,} bits, {link.num_blocks} code blocks",
+            figures,
+            f"{peak_megabytes():.0f} MB",
+        )
+
+
 if __name__ == "__main__":
-    parts = building, against_sionna
+    parts = building, against_sionna, transport_blocks, large_payloads
     run_parts("benchmarks.standards", {part.__name__: (part, 1) for part in parts})

@@ -74,3 +74,4 @@ from bethejax.thresholds.design import design_degrees
 from bethejax.thresholds.evolution import Evolution, density_evolution
 from bethejax.thresholds.report import Thresholds, threshold_report
 from bethejax.thresholds.search import threshold
+from bethejax.transport import TransportBlock, TransportResult, nr_transport_block

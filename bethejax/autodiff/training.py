@@ -26,6 +26,7 @@ from bethejax.machinery.with_factors import wired
 from bethejax.pytree import Model, field_names, is_real, replace, with_leaves
 from bethejax.sweeps.hashes import trace_decoder
 from bethejax.sweeps.source import Source, make_source
+from bethejax.transport import TransportBlock
 
 # Training takes its frames from numbers that no sweep reaches, so a sweep never tests on them.
 _HIGH_WORD = 2**32 - 1
@@ -74,6 +75,8 @@ def train(
     >>> decoder.weights.shape, losses.shape
     ((3,), (5,))
     """
+    if isinstance(code, TransportBlock):
+        raise InputError("a decoder works on code blocks: train it on the transport block's .code")
     steps, updates = whole_number("steps", steps), whole_number("updates", updates)
     batch_size = whole_number("batch_size", batch_size)
     seed = whole_number("seed", seed, least=0, most=2**32 - 1)

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from bethejax.channels import binary, identity
 from bethejax.channels.binary import Channel
-from bethejax.codes import Code, GallagerEnsemble
+from bethejax.codes import GallagerEnsemble
 from bethejax.errors import InputError
 from bethejax.linear_algebra import unbatched
 
@@ -18,11 +18,16 @@ _PROBE_BITS = 2**16
 
 
 def noise_levels(
-    code: Code | GallagerEnsemble, channel: Channel, **axes: object
+    code: Any, channel: Channel, **axes: object
 ) -> tuple[str, list[float], list[float]]:
-    """The one axis that was given: its name, its values, and what the channel gets for each."""
-    if not isinstance(code, Code | GallagerEnsemble):
-        raise InputError(f"code must be a Code or a GallagerEnsemble, not {type(code).__name__}")
+    """The one axis that was given: its name, its values, and what the channel gets for each.
+
+    `code` is an ensemble, or anything else with a `rate` and `num_sent`.
+    """
+    if not isinstance(code, GallagerEnsemble) and not hasattr(type(code), "num_sent"):
+        raise InputError(
+            f"code must be a Code, GallagerEnsemble or TransportBlock, not {type(code).__name__}"
+        )
     if not callable(channel):
         raise InputError(f"channel must be a function such as bethejax.awgn, not {channel!r}")
     given = [name for name, values in axes.items() if values is not None]
@@ -45,7 +50,7 @@ def noise_levels(
         raise InputError(f"{name} must be within 300 dB of 0")
     if name == "esn0_db":
         return name, unique, binary.noise_sigma(rounded).tolist()
-    size = code.num_sent if isinstance(code, Code) else code.num_bits
+    size = code.num_bits if isinstance(code, GallagerEnsemble) else code.num_sent
     sigma = binary.noise_sigma(rounded, code.rate, _bits_per_symbol(channel, size))
     return name, unique, sigma.tolist()
 

@@ -126,7 +126,7 @@ def decode(
     _check_out(out, (".csv", ".npz"), code, llrs)
     from bethejax.cli import code_specs, decode_llrs
 
-    matrix, (_, rule) = code_specs.parse_code(code), specs.parse_decoder(decoder)
+    matrix, (_, rule) = code_specs.parse_code(code, takes_links=True), specs.parse_decoder(decoder)
     if ebn0 is not None:
         sigma = bj.noise_sigma(ebn0, matrix.rate)
     if esn0 is not None:
@@ -136,8 +136,15 @@ def decode(
     )
     llr = -llr if flip_sign else llr
     warnings.filterwarnings("ignore", "llr has no negative value")  # said of the file already
+    if isinstance(matrix, bj.TransportBlock):
+        found = matrix.decode(rule, llr, max_steps)
+        decode_llrs.write_columns(
+            out, crc_ok=found.crc_ok, block_crc_ok=found.block_crc_ok, bits=found.bits
+        )
+        return print(f"{int(found.crc_ok.sum())} of {len(llr)} blocks pass their CRC. Wrote {out}")
     result = bj.decode(rule, matrix, llr, max_steps)
-    decode_llrs.write_result(result, out)
+    kept = "is_codeword", "steps", "bits", "llr"
+    decode_llrs.write_columns(out, **{name: getattr(result, name) for name in kept})
     print(f"{int(result.is_codeword.sum())} of {len(llr)} frames reached a codeword. Wrote {out}")
     if advice := decode_llrs.sign_advice(rule, matrix, llr, result, max_steps):
         print(f"note: {advice}", file=sys.stderr)
@@ -179,7 +186,10 @@ def info(
     if code is None or (code.lower() in code_specs.STANDARDS and not Path(code).exists()):
         print(code_specs.list_standards(code and code.lower()))
         return
-    matrix = code_specs.parse_code(code)
+    matrix = code_specs.parse_code(code, takes_links=out is None)
+    if isinstance(link := matrix, bj.TransportBlock):
+        print(f"{link.payload} bits at rate {link.rate:.4f}, in {link.num_blocks} code blocks of")
+        print((matrix := link.code).standard.name)  # type: ignore[union-attr]
     ones = matrix.to_matrix()
 
     def degrees(axis: int, unit: str) -> str:

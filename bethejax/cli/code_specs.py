@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable
+from fractions import Fraction
 from typing import Any
 
 import jax
@@ -26,8 +27,12 @@ _CONSTRUCTIONS: dict[str, tuple[str, Callable[..., bj.Code]]] = {
 }
 
 
-STANDARDS: dict[str, tuple[str, Callable[..., bj.Code]]] = {
-    "nr": ("K,N[,rv=0/2][,bits_per_symbol=Q][,graph=G][,buffer_size=B]", bj.nr_code),
+STANDARDS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "nr": ("K,N[/N...][,rv=0/2][,bits_per_symbol=Q][,graph=G][,buffer_size=B]", bj.nr_code),
+    "nr-tb": (
+        "PAYLOAD,N[/N...][,rate=R][,bits_per_symbol=Q][,rv=0/2][,layers=L]",
+        bj.nr_transport_block,
+    ),
     "wifi": ("N,RATE", bj.wifi_code),
     "wimax": ("N,RATE", bj.wimax_code),
     "dvb-s2": ("N,RATE", bj.dvb_s2_code),
@@ -42,6 +47,7 @@ def list_standards(only: str | None = None) -> str:
 
     choices = {
         "nr": ["5G NR: K from 1 to 8448 information bits, in N bits on the air"],
+        "nr-tb": ["a whole 5G transport block; also with buffer_size=B or tbs_lbrm=T"],
         "wifi": [f"N {words(fixed.WIFI_LENGTHS)}", f"RATE {words(fixed.WIFI_RATES)}"],
         "wimax": ["N 576 to 2304 in steps of 96", f"RATE {words(fixed.WIMAX_RATES)}"],
         "dvb-s2": [f"N {n}, RATE {words(fixed.dvb_s2_rates(n))}" for n in fixed.DVB_S2_LENGTHS],
@@ -52,27 +58,38 @@ def list_standards(only: str | None = None) -> str:
     return "\n".join("\n    ".join([f"{x}:{STANDARDS[x][0]}", *choices[x]]) for x in names)
 
 
-def _standard(name: str, rest: str) -> bj.Code:
+def _standard(name: str, rest: str) -> Any:
     usage, build = STANDARDS[name]
     words = [word.strip() for word in rest.split(",")]
-    sizes = [int(x) if x.isdecimal() else x for x in words if "=" not in x]
+    sizes: list[Any] = [int(x) if x.isdecimal() else x for x in words if "=" not in x]
     options: dict[str, Any] = dict(x.partition("=")[::2] for x in words if "=" in x)
     try:
-        numbers = {x: [int(y) for y in value.split("/")] for x, value in options.items()}
-        return build(*sizes, **{x: y if x == "rv" or y[1:] else y[0] for x, y in numbers.items()})
+        if name.startswith("nr"):
+            sizes[1:2] = [_one_or_more(str(x)) for x in sizes[1:2]]
+        numbers = {
+            x: float(Fraction(y)) if x == "rate" else _one_or_more(y) for x, y in options.items()
+        }
+        return build(*sizes, **numbers)
     except InputError:
         raise
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, ZeroDivisionError):
         raise InputError(f"cannot read {name}:{rest}: write {name}:{usage}") from None
 
 
-def parse_code(text: str, ensemble: bool = False) -> Any:
+def _one_or_more(text: str) -> int | list[int]:
+    return [int(word) for word in text.split("/")] if "/" in text else int(text)
+
+
+def parse_code(text: str, ensemble: bool = False, takes_links: bool = False) -> Any:
     """A file, or NAME:NUMBERS[,seed=S]. With `ensemble`, gallager without a seed is all of them."""
     check_code(text)
     name, _, rest = text.partition(":")
     name = name.lower()
     if name in STANDARDS and not os.path.exists(text):
-        return _standard(name, rest)
+        found = _standard(name, rest)
+        if isinstance(found, bj.TransportBlock) and not takes_links:
+            raise InputError(f"this takes one code block, such as {found.code.standard.name}")  # type: ignore[union-attr]
+        return found
     if os.path.exists(text) or name not in _CONSTRUCTIONS:
         path, given = split_file(text, "block_size", "name", "indices_from")
         options: Any = {x: y if x == "name" else parse_number(y, x) for x, y in given.items()}

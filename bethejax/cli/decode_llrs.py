@@ -2,8 +2,10 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from jax import Array
 
 import bethejax as bj
 from bethejax.arguments import warn_unless_llrs
@@ -15,15 +17,18 @@ from bethejax.files.frames import load_frames
 
 def read_llrs(
     path: Path,
-    code: bj.Code,
+    code: bj.Code | bj.TransportBlock,
     sigma: float | None,
     crossover: float | None,
     length: int | None,
     dtype: str | None,
     name: str | None,
 ) -> np.ndarray:
-    """LLRs from a file of LLRs, BPSK outputs or hard bits. As on the air, or for all bits."""
-    lengths = {code.num_bits, code.num_sent}
+    """LLRs from a file of LLRs, BPSK outputs or hard bits. As on the air, or for all bits.
+
+    A transport block's stay as on the air.
+    """
+    lengths = {code.num_bits, code.num_sent} if isinstance(code, bj.Code) else {code.num_sent}
     if length is not None and length not in lengths:
         raise InputError(f"--frame-length must be {' or '.join(map(str, sorted(lengths)))}")
     values = load_frames(path, lengths if length is None else {length}, dtype, name)
@@ -39,7 +44,8 @@ def read_llrs(
             )
         values = (1 - 2 * values) * np.log((1 - crossover) / crossover)
     llr = np.clip(values, -3e38, 3e38).astype(np.float32)
-    return np.asarray(code.receive(llr)) if llr.shape[1] == code.num_sent else llr
+    is_on_air = isinstance(code, bj.Code) and llr.shape[1] == code.num_sent
+    return np.asarray(code.receive(llr)) if is_on_air else llr
 
 
 def sign_advice(
@@ -69,29 +75,24 @@ def sign_advice(
     )
 
 
-def write_result(result: bj.Decoded, path: Path) -> None:
-    """An .npz archive, or a CSV with a row for each frame."""
-    bits, llr, is_codeword, steps = map(
-        np.asarray, (result.bits, result.llr, result.is_codeword, result.steps)
-    )
+def write_columns(path: Path, **columns: Array) -> None:
+    """An .npz archive, or a CSV with a row for each frame. There `bits` become bit0, bit1, ..."""
+    arrays: dict[str, Any] = {name: np.asarray(x) for name, x in columns.items()}
     file = io.BytesIO()
     if path.suffix.lower() == ".npz":
-        np.savez(file, bits=bits, llr=llr, is_codeword=is_codeword, steps=steps)
+        np.savez(file, **arrays)
     else:
-        size = bits.shape[1]
-        names = [
-            "frame",
-            "is_codeword",
-            "steps",
-            *(f"{kind}{at}" for kind in ("bit", "llr") for at in range(size)),
-        ]
-        table = np.column_stack([np.arange(len(bits)), is_codeword, steps, bits, llr])
-        np.savetxt(
-            file,
-            table,
-            ["%d"] * (3 + size) + ["%.7g"] * size,
-            ",",
-            header=",".join(names),
-            comments="",
-        )
+        heads, formats = ["frame"], ["%d"]
+        for name, x in arrays.items():
+            own = (
+                [f"{name.removesuffix('s')}{at}" for at in range(x.shape[1])]
+                if x.ndim > 1
+                else [name]
+            )
+            heads, formats = (
+                heads + own,
+                formats + ["%.7g" if x.dtype.kind == "f" else "%d"] * len(own),
+            )
+        table = np.column_stack([np.arange(len(arrays["bits"])), *arrays.values()])
+        np.savetxt(file, table, formats, ",", header=",".join(heads), comments="")
     disk.write_bytes(path, file.getvalue())

@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 from bethejax.errors import InputError
 
-STANDARDS = "nr", "wifi", "wimax", "dvb-s2", "ccsds", "ar4ja"
+STANDARDS = "nr", "nr-tb", "wifi", "wimax", "dvb-s2", "ccsds", "ar4ja"
 CONSTRUCTIONS = "gallager", "regular", "peg", "qc", "hamming", "bch", "tanner", "array", "margulis"
 CHANNELS = "awgn", "rayleigh", "bsc", "bec", "qpsk", "qam16", "qam64", "mimo", "isi"
 PRESETS = "near-ml", "near-ml-short", "quantum", "correlated"

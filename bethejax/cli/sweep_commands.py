@@ -107,7 +107,8 @@ def sweep(
     levels = [specs.parse_levels(text) for text in (ebn0, esn0, noise)]
     from bethejax.cli import code_specs
 
-    matrix = code_specs.parse_code(code, ensemble=not (puncture or shorten))
+    is_whole = not (puncture or shorten)
+    matrix = code_specs.parse_code(code, ensemble=is_whole, takes_links=is_whole)
     if puncture:
         matrix = matrix.puncture(code_specs.parse_positions(puncture, matrix.num_bits))
     if shorten:

@@ -16,7 +16,7 @@ from bethejax.aliases import Indices, Shape
 from bethejax.arguments import binary_rows, real_rows
 from bethejax.codes.buckets import bucketed
 from bethejax.codes.layout import Layout, lay_out
-from bethejax.codes.sending import Sending, add_up, pick
+from bethejax.codes.sending import Sending, add_up, pick, transmission_of
 from bethejax.codes.triangular import triangulate
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import Frozen, is_traced, replace, static
@@ -172,14 +172,10 @@ class Code(Frozen):
         """The bit of the code at each place on the air."""
         if self.batch_shape:
             raise InputError("this takes one code: use jax.vmap over a stack")
-        versions = () if self.sending is None else self.sending.versions
-        if rv is not None and rv not in versions:
-            raise InputError(
-                f"this code has no redundancy version {rv!r}. A 5G code holds only the bits that "
-                "its versions send, so name them all, as in nr_code(k, n, rv=[0, 2])"
-            )
         if self.sending is not None:
             return self.sending.positions(rv)
+        if rv is not None:
+            transmission_of(rv, (), ())  # It raises.
         if self.unsent is None:
             return jnp.arange(self.num_bits)
         is_sent = jnp.ones(self.num_bits, bool).at[self.unsent].set(False)

@@ -11,13 +11,16 @@ from bethejax.aliases import EitherArray, Indices
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import Frozen, static
 
+PAST_THE_END = -2
+
 
 class Sending(Frozen):
     """Rate matching. Build it with `of`.
 
     Attributes:
         selected: the bits that each transmission reads, shape (transmissions, places), before the
-            interleaver. A place whose bit was punctured or shortened later holds -1.
+            interleaver. A place whose bit was punctured or shortened later holds -1, and
+            one past the end of a short transmission holds -2.
         on_air: the bits as they are sent: interleaved, without those places, all transmissions in
             turn.
         lengths: how many of them each transmission has.
@@ -42,15 +45,15 @@ class Sending(Frozen):
         modulation: str | None = None,
         bits_per_symbol: int | None = None,
     ) -> Sending:
-        """The interleaver gives the first bits selected the first place in a symbol, and so on."""
         selected = np.atleast_2d(np.asarray(selected, np.int32))
         width = 1 if bits_per_symbol is None else whole_number("bits_per_symbol", bits_per_symbol)
-        if (size := selected.shape[1]) % width:
+        rows = [row[row != PAST_THE_END] for row in selected]
+        for size in (len(row) for row in rows if len(row) % width):
             raise InputError(
                 f"5G sends whole symbols, and n={size} is no multiple of {width} bits: take "
                 f"n={size + -size % width}, or bits_per_symbol=1 for no interleaver"
             )
-        order = selected.reshape(len(selected), width, -1).mT.ravel()
+        order = np.concatenate([interleaved(row, width) for row in rows])
         lengths = tuple((selected >= 0).sum(1).tolist())
         with jax.ensure_compile_time_eval():
             table, on_air = jax.device_put((selected, order[order >= 0]))
@@ -62,7 +65,7 @@ class Sending(Frozen):
 
     def renumbered(self, numbers: Indices) -> Sending:
         """The same for bits that now have these numbers. A bit with -1 is no longer sent."""
-        selected = np.append(numbers, -1)[np.asarray(self.selected)]
+        selected = np.append(numbers, [PAST_THE_END, -1])[np.asarray(self.selected)]
         if (selected < 0).all():
             raise InputError("no bit would be left to send")
         return self.of(selected, self.versions, self.modulation, self.bits_per_symbol)
@@ -71,8 +74,28 @@ class Sending(Frozen):
         """The bit at each place of one redundancy version, or of all in turn."""
         if rv is None:
             return self.on_air
-        at = self.versions.index(rv)
+        at = transmission_of(rv, self.versions, self.lengths[: len(self.versions)])
         return self.on_air[sum(self.lengths[:at]) : sum(self.lengths[: at + 1])]
+
+
+def interleaved(selected: Indices, width: int) -> Indices:
+    """The first bits selected get the first place in a symbol of `width` bits, and so on."""
+    return selected.reshape(width, len(selected) // width).T.ravel()
+
+
+def transmission_of(rv: int, versions: tuple[int, ...], lengths: tuple[int, ...]) -> int:
+    """The number of the transmission with this redundancy version."""
+    if rv not in versions:
+        raise InputError(
+            f"this code has no redundancy version {rv!r}. A 5G code holds only the bits that its "
+            "versions send, so name them all when you build it, as in rv=[0, 2]"
+        )
+    if len({y for x, y in zip(versions, lengths, strict=True) if x == rv}) > 1:
+        raise InputError(
+            f"transmissions of several lengths have redundancy version {rv}: leave out rv, and "
+            f"cut the whole into the lengths {lengths}"
+        )
+    return versions.index(rv)
 
 
 @jax.jit

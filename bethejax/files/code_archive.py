@@ -8,7 +8,7 @@ import scipy.sparse
 
 from bethejax.aliases import Indices
 from bethejax.codes import Code, Standard, bit_positions, bucketed, check_size, lay_out, sent_as
-from bethejax.codes.sending import Sending
+from bethejax.codes.sending import PAST_THE_END, Sending
 from bethejax.files import disk
 from bethejax.files.disk import PathLike
 from bethejax.pytree import replace
@@ -46,7 +46,7 @@ def read(path: PathLike, data: bytes, members: dict[str, np.ndarray]) -> Code:
             code = _layered(code, members["layer"], str(members["standard"]))
         if "sent" in members:
             sent, versions = members["sent"], tuple(members["versions"].tolist())
-            bit_positions(code, sent[sent != -1])
+            bit_positions(code, sent[~np.isin(sent, (-1, PAST_THE_END))])
             # Before files named the modulation, only 5G codes had redundancy versions.
             modulation = str(members.get("modulation", "5g" if versions else "")) or None
             width = members["bits_per_symbol"].item() or None

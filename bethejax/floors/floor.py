@@ -80,17 +80,14 @@ def error_floor(
             f"accuracy and max_seconds must be positive, not {accuracy} and {max_seconds}"
         )
     goal = _Goal(accuracy, max_seconds, whole_number("max_patterns", max_patterns, least=0))
-    work, kind = (
-        _Work(trials, goal, whole_number("seed", seed, least=0)),
-        Gaussian if channel is awgn else Flips,
-    )
-    blank = Floor(None, None, None)
+    work = _Work(trials, goal, whole_number("seed", seed, least=0))
+    kind = Gaussian if channel is awgn else Flips
     try:
         with work.running(len(levels), progress):
             for value, level in zip(values, levels, strict=True):
-                work.add_level(
-                    dataclasses.replace(blank, **{axis: value}), kind(level, code.num_sent)
-                )
+                at = {axis: value}
+                blank = Floor(at.get("ebn0_db"), at.get("esn0_db"), at.get("noise"))
+                work.add_level(blank, kind(level, code.num_sent))
     except KeyboardInterrupt:
         raise SweepInterrupted(Floors(x for x in work.floors if x.replicas)) from None
     for floor in (x for x in work.floors if not x.is_trusted):

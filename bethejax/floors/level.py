@@ -87,11 +87,11 @@ class Level:
         return dataclasses.replace(floor, exact=exact, enumerated=done.heaviest)
 
     def with_causes(self, floor: Floor, replicas: list[Replica]) -> Floor:
-        masses: collections.Counter[Bits] = collections.Counter()
+        masses: dict[Bits, float] = collections.defaultdict(float)
         for bits, mass in (end for replica in replicas for end in replica.ends):
             masses[bits] += mass
         kinds: dict[tuple[int, int], Cause] = {}
-        ranked, total = [bits for bits, _ in masses.most_common()], masses.total()
+        ranked, total = sorted(masses, key=lambda bits: -masses[bits]), sum(masses.values())
         for found in described(self.trials, ranked, np.zeros(len(ranked))):
             cause = kinds.get(found.kind, Cause(found.kind, 0.0, found.bits))
             kinds[found.kind] = cause._replace(

@@ -81,16 +81,14 @@ class Floor:
             return ["no failure was found"]
         sampled, _, covered = self._means() + self.exact[0]
         spread = np.std([x[2] - x[0] for x in self.replicas], ddof=1) / len(self.replicas) ** 0.5
-        tests = {
-            f"the known sets cover only {self.coverage:.0%} of the failures": not self.coverage
-            >= _LEAST_COVERAGE,
-            "a few heavy weights rule it, so its replicas disagree": self.accuracy(0.95)
-            > _WIDEST_INTERVAL,
-            "the descent finds far more than importance sampling does on the same sets": covered
-            - 3 * spread
-            > _LARGEST_DISAGREEMENT * sampled,
-        }
-        return [doubt for doubt, holds in tests.items() if holds]
+        doubts = []
+        if not self.coverage >= _LEAST_COVERAGE:
+            doubts.append(f"the known sets cover only {self.coverage:.0%} of the failures")
+        if self.accuracy(0.95) > _WIDEST_INTERVAL:
+            doubts.append("a few heavy weights rule it, so its replicas disagree")
+        if covered - 3 * spread > _LARGEST_DISAGREEMENT * sampled:
+            doubts.append("the descent finds far more than importance sampling on the same sets")
+        return doubts
 
     @property
     def is_trusted(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,10 +48,8 @@ def plot_error_floor(
         rows = [(x.level, x.block_error_rate, *x.block_error_interval(confidence)) for x in own]
         levels, rates, low, high = np.reshape(rows, (-1, 4)).T
         if (good := np.array([x.is_trusted for x in own], bool)).any():
-            bars, hollow = (
-                [(rates - low)[good], (high - rates)[good]],
-                style | {"mfc": "white", "ls": ":"},
-            )
+            bars = [(rates - low)[good], (high - rates)[good]]
+            hollow: dict[str, Any] = style | {"mfc": "white", "ls": ":"}
             legend[f"{label}, estimated"] = ax.errorbar(
                 levels[good], rates[good], bars, capsize=2, **hollow
             )
@@ -88,9 +87,9 @@ def plot_trapping_set(code: Code, bits: ArrayLike, ax: Axes | None = None) -> Ax
     ax.add_collection(LineCollection(lines, colors="0.5", linewidths=1, zorder=1))
     ax.plot(*at_checks[~is_odd].T, "s", color="black", mfc="white", ms=6)
     ax.plot(*at_checks[is_odd].T, "s", color="#d55e00", ms=8)
-    for bit, place in zip(bits, at_bits, strict=True):
+    for bit, (x, y) in zip(bits, at_bits, strict=True):
         circle = {"boxstyle": "circle", "fc": "white", "ec": "black"}
-        ax.text(*place, str(bit), ha="center", va="center", fontsize="x-small", bbox=circle)
+        ax.text(x, y, str(bit), ha="center", va="center", fontsize="x-small", bbox=circle)
     ax.set(title=f"a ({len(bits)}, {is_odd.sum()}) set", aspect="equal")
     ax.margins(0.1)
     ax.set_axis_off()

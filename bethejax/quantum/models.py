@@ -140,18 +140,14 @@ class ErrorModel(Frozen):
             raise InputError(
                 f"probability must be from 0 to 1: one, or one for {hz.shape[1]} qubits"
             )
+        chances = np.broadcast_to(chances, hz.shape[1:])
         if detectors != "basis":
-            found, count, other = css.depolarising(hx, hz, np.broadcast_to(chances, hz.shape[1:]))
+            found, count, other = css.depolarising(hx, hz, chances)
             return cls._of(
                 found, hx.shape[0] + hz.shape[0], count, other if detectors == "both" else set()
             )
-        llr, logicals = (
-            _priors(np.broadcast_to(chances, hz.shape[1:])),
-            css.logical_operators(hx, hz),
-        )
-        return cls(
-            Code.from_matrix(hz), llr, logicals.astype(np.int8), np.arange(hz.shape[0]), hz.shape[0]
-        )
+        logicals, size = css.logical_operators(hx, hz).astype(np.int8), hz.shape[0]
+        return cls(Code.from_matrix(hz), _priors(chances), logicals, np.arange(size), size)
 
     def syndromes(self, shots: ArrayLike) -> EitherArray:
         """The `syndrome=` for `code`, from detection events of shape (..., num_detectors)."""
@@ -229,11 +225,9 @@ class ErrorModel(Frozen):
             return result, np.asarray(result.steps) < steps
 
         size = size or min(max(len(rows), 1), _SHOTS_IN_A_TURN)
-        turns, held = (
-            Turns(sides, self.code, self.llr, solve, size),
-            2 * _VALUES_AT_ONCE // sides[0].code.num_bits,
-        )
-        cuts = range(0, len(rows), held := max(held // size, 1) * size)
+        turns = Turns(sides, self.code, self.llr, solve, size)
+        held = max(2 * _VALUES_AT_ONCE // sides[0].code.num_bits // size, 1) * size
+        cuts = range(0, len(rows), held)
         parts = [turns.predict(rows[first : first + held], rounds) for first in cuts]
         return np.concatenate([np.zeros((0, len(self.observables)), bool), *parts])
 

@@ -44,13 +44,14 @@ class Ties(Frozen):
     """The odds of the faults, as one side sees them.
 
     Attributes:
+        most_active: as many parts as a shot is ever likely to have.
         alone, usual: for each part, the odds of its fault without another part, and of any.
         own, other, odds: the two parts and the odds of each fault that has both.
         partners, gains: the same as tables (parts, slots). A gain is the odds of the joint fault
             over those of its two parts as separate faults.
-        most_active: as many parts as a shot is ever likely to have.
     """
 
+    most_active: int = static()
     alone: Array
     usual: Array
     own: Array
@@ -58,7 +59,6 @@ class Ties(Frozen):
     odds: Array
     partners: Array
     gains: Array
-    most_active: int = static()
 
 
 def tie(sides: tuple[Side, Side], llr: np.ndarray) -> tuple[Ties, Ties]:
@@ -86,7 +86,7 @@ def tie(sides: tuple[Side, Side], llr: np.ndarray) -> tuple[Ties, Ties]:
         partners[own, slots], table[own, slots] = other, gains[order]
         arrays = alone[at], usual[at], own, other, odds[is_joint][order], partners, table
         narrow = (jnp.asarray(x, np.float32 if x.dtype.kind == "f" else np.int32) for x in arrays)
-        return Ties(*narrow, most_active=8 * int((mean + 5 * mean**0.5 + 16) // 8))
+        return Ties(8 * int((mean + 5 * mean**0.5 + 16) // 8), *narrow)
 
     return seen_from(0), seen_from(1)
 

@@ -13,8 +13,9 @@ import jax
 import bethejax
 from bethejax.errors import InputError
 from bethejax.sweeps import hashes
-from bethejax.sweeps.engine import Engine, Piece, Stream
+from bethejax.sweeps.engine import Engine, Piece
 from bethejax.sweeps.jobs import Schedule
+from bethejax.sweeps.links import open_stream
 from bethejax.sweeps.source import trace_channel
 
 _TICK_SECONDS = 0.1
@@ -104,7 +105,7 @@ def run_task(engine: bytes, pieces: bytes, is_x64: bool) -> bytes | str:
     waiting = iter(pickle.loads(pieces))
     try:
         with jax.enable_x64(is_x64):
-            stream = Stream(_checked(engine, is_x64), lambda: next(waiting, None))
+            stream = open_stream(_checked(engine, is_x64), lambda: next(waiting, None))
             return pickle.dumps([done for done in stream if done is not None])
     except InputError as error:
         return str(error)
@@ -116,7 +117,7 @@ def _checked(data: bytes, is_x64: bool) -> Engine:
         engine, hashed = pickle.loads(data)
     except (ImportError, AttributeError) as error:
         raise InputError(f"a worker cannot load your decoder or channel: {error}") from error
-    channel = trace_channel(engine.source.channel.function, engine.source.code)
+    channel = trace_channel(engine.source.channel.function, engine.source.num_sent)
     program = hashes.trace_decoder(engine.decoder, engine.source, engine.plan.lanes)
     own = hashes.decoder_hash(engine.decoder, engine.source.code, program, "any")
     if (channel, own) != hashed:

@@ -65,7 +65,7 @@ class Done(NamedTuple):
 def draw_queue(
     form: tiles.Form, chunk: int, source: Source, noise: Array, numbers: Array
 ) -> tuple[Queue, Array]:
-    """A piece's frames, and whether they are free of NaN. `numbers` is from `_numbers`."""
+    """A piece's frames, and whether they are free of NaN. `numbers` is from `numbers_of`."""
     batch, sent = draw(source, noise, numbers, jnp.arange(chunk, dtype=jnp.uint32))
     queue, is_valid = _line_up(form, batch, sent, numbers)
     return queue, jnp.array(True) if source.channel.function is awgn else is_valid
@@ -132,11 +132,13 @@ def redraw(engine: Engine, noise: float, frames: np.ndarray) -> Batch:
     """A sample of the frames with these numbers, in a batch of a fixed size."""
     high, low = np.divmod(frames, 2**32)
     numbers = np.array([engine.seed, high[0], 0], np.uint32)
-    rows = np.resize(low[high == high[0]], 128).astype(np.uint32)
+    rows = np.resize(low[high == high[0]], -(-128 // engine.source.words_per_frame)).astype(
+        np.uint32
+    )
     return draw(engine.source, np.float32(noise), numbers, rows)[0]
 
 
-def _numbers(seed: int, piece: Piece, serial: int) -> np.ndarray:
+def numbers_of(seed: int, piece: Piece, serial: int) -> np.ndarray:
     return np.array([seed, *divmod(piece.start, 2**32), piece.frames, serial], np.uint32)
 
 
@@ -171,7 +173,7 @@ class Stream:
     ) -> tuple[Queue, int, _OpenPiece]:
         """Draw a piece. Return its queue, the frames in that, and its empty scores."""
         _, _, form, plan, _, seed, _ = self.engine
-        inputs = source, np.float32(piece.noise), _numbers(seed, piece, serial)
+        inputs = source, np.float32(piece.noise), numbers_of(seed, piece, serial)
         work, size = _OpenPiece(piece, plan.chunk), piece.frames
         if piece.is_watched:
             batch, sent = draw(*inputs, np.arange(plan.chunk, dtype=np.uint32))

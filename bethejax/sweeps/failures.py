@@ -18,13 +18,17 @@ from bethejax.decoders import Decoder
 from bethejax.errors import InputError, whole_number
 from bethejax.results import Point
 from bethejax.sweeps import engine, hashes
-from bethejax.sweeps.source import Source, make_source
+from bethejax.sweeps.links import source_for
+from bethejax.sweeps.source import Source
+from bethejax.transport import TransportBlock
 
-_FRAMES_AT_ONCE = 128
+_WORDS_AT_ONCE = 128
 
 
 class FailedFrames(NamedTuple):
     """What `failed_frames` returns. Each array has a row for each frame.
+
+    For a transport block, `llr` and `words` have a further axis of code blocks.
 
     Attributes:
         llr: what the decoder was given, for all bits of the code.
@@ -43,7 +47,7 @@ class FailedFrames(NamedTuple):
 
 
 def failed_frames(
-    code: Code | GallagerEnsemble,
+    code: Code | GallagerEnsemble | TransportBlock,
     decoder: Decoder,
     point: Point,
     *,
@@ -77,31 +81,38 @@ def failed_frames(
     ]
     limit = None if max_frames is None else whole_number("max_frames", max_frames)
     seeds, numbers = np.array(sorted(pairs)[:limit], np.int64).reshape(-1, 2).T
+    size = -(-_WORDS_AT_ONCE // source.words_per_frame)
 
     def drawn(seed: int, frames: np.ndarray) -> tuple:
         start = np.array([seed, frames.max(initial=0) >> 32, 0], np.uint32)
-        rows = np.resize(frames % 2**32, _FRAMES_AT_ONCE).astype(np.uint32)
+        rows = np.resize(frames % 2**32, size).astype(np.uint32)
         batch, sent = engine.draw(source, np.float32(noise), start, rows)
         words = np.zeros(batch.llr.shape, np.int8) if sent is None else sent
         own = batch.llr, words, batch.data, source.ensemble and batch.code
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(frames)], own)
 
     cuts = np.flatnonzero(np.diff(seeds) | np.diff(numbers >> 32)) + 1
-    cuts = np.union1d(cuts, np.arange(_FRAMES_AT_ONCE, len(seeds), _FRAMES_AT_ONCE))
+    cuts = np.union1d(cuts, np.arange(size, len(seeds), size))
     parts = [
         drawn(x.max(initial=0), y)
         for x, y in zip(np.split(seeds, cuts), np.split(numbers, cuts), strict=True)
     ]
     llr, words, data, codes = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    return FailedFrames(llr, words, data, codes or code, seeds, numbers)
+    return FailedFrames(
+        llr, words, data, codes or getattr(source.subject, "code", code), seeds, numbers
+    )
 
 
 def _source(
-    code: Code | GallagerEnsemble, channel: Channel, noise: float, point: Point, name: str | None
+    code: Code | GallagerEnsemble | TransportBlock,
+    channel: Channel,
+    noise: float,
+    point: Point,
+    name: str | None,
 ) -> Source:
     """A point does not list its sweep's two switches, but only one setting of them has its key."""
     for options in itertools.product([False, True], [False, True][: 1 + isinstance(code, Code)]):
-        source = make_source(code, channel, [noise], *options)
+        source = source_for(code, channel, [noise], *options)
         if hashes.source_hash(source, name) == point.setting.source:
             return source
     raise InputError(

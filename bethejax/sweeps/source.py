@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bethejax.aliases import SideInformation
 from bethejax.bethe import Energy, potentials
 from bethejax.channels import QAM, Channel, LinearGaussian, Reception, binary, identity
 from bethejax.channels.normals import quick_awgn
@@ -64,6 +65,19 @@ class Source(Frozen):
         return source
 
     @property
+    def subject(self) -> object:
+        """What the user gave as the code."""
+        return self.ensemble or self.code
+
+    @property
+    def num_sent(self) -> int:
+        return self.code.num_sent
+
+    @property
+    def words_per_frame(self) -> int:
+        return 1
+
+    @property
     def bits_per_frame(self) -> int:
         return self.code.num_bits if self.counted is None else int(np.sum(self.counted))
 
@@ -80,11 +94,7 @@ class Source(Frozen):
         self, seed: Array, noise: Array, high: Array, low: Array
     ) -> tuple[Batch, Array | None]:
         """The frames numbered 2**32 high + low, and the words sent unless those are all zero."""
-        # Philox is twice as fast as JAX's default generator on a CPU.
-        key = jax.random.wrap_key_data(jnp.stack([seed, high]), impl="philox4x32")
-        key = jax.random.fold_in(key, lax.bitcast_convert_type(noise, jnp.uint32))
-        keys = jax.vmap(lambda number: jax.random.split(jax.random.fold_in(key, number), 3))(low)
-        noise_keys, code_keys, word_keys = keys.T
+        noise_keys, code_keys, word_keys = frame_keys(seed, noise, high, low)
 
         # The stages keep XLA from laying all arrays out frames last, as the encoder has them.
         code, sent = self.code, None
@@ -94,24 +104,38 @@ class Source(Frozen):
         if is_random and self.encoder is None:
             sent = jax.vmap(random_codeword)(code, word_keys)
         elif is_random and (encoder := self.encoder) is not None:
-            draws = jax.vmap(lambda key: jax.random.bits(key, (encoder.dimension,), jnp.uint32))
-            information = stage(lambda: (draws(word_keys) & 1).astype(jnp.uint8))
-            sent = stage(encoder.encode, information)
+            sent = stage(encoder.encode, random_bits(word_keys, encoder.dimension))
 
         words = jnp.zeros((len(low), code.num_bits), jnp.int8)
         words = words if sent is None or self.flips else sent
         is_whole = self.code.unsent is None and self.code.sending is None
-        bits = (words if is_whole else stage(self.code.transmit, words)).astype(jnp.int32)
-        channel = self.channel.function
-        if channel is binary.awgn and binary.as_noise(noise).dtype == np.float32:
-            channel = quick_awgn
-        llr, data = binary.send(channel, noise_keys, bits, noise)
+        bits = words if is_whole else stage(self.code.transmit, words)
+        llr, data = self.heard(noise_keys, bits, noise)
         llr = llr if is_whole else stage(self.code.receive, llr)
         if isinstance(data, Reception) and not is_whole:
             data = replace(data, positions=jnp.broadcast_to(self.code.sent_positions(), bits.shape))
         if self.flips:
             llr = jnp.where(sent == 1, -llr, llr)
         return Batch(code, llr, data=data, stamp=self.stamp), sent
+
+    def heard(self, keys: Array, bits: Array, noise: Array) -> tuple[Array, SideInformation]:
+        channel = self.channel.function
+        if channel is binary.awgn and binary.as_noise(noise).dtype == np.float32:
+            channel = quick_awgn
+        return binary.send(channel, keys, bits.astype(jnp.int32), noise)
+
+
+def frame_keys(seed: Array, noise: Array, high: Array, low: Array) -> Array:
+    """Three keys for each frame: for its noise, its matrix and its word."""
+    # Philox is twice as fast as JAX's default generator on a CPU.
+    key = jax.random.wrap_key_data(jnp.stack([seed, high]), impl="philox4x32")
+    key = jax.random.fold_in(key, lax.bitcast_convert_type(noise, jnp.uint32))
+    return jax.vmap(lambda number: jax.random.split(jax.random.fold_in(key, number), 3))(low).T
+
+
+def random_bits(keys: Array, size: int) -> Array:
+    draws = jax.vmap(lambda key: jax.random.bits(key, (size,), jnp.uint32))
+    return stage(lambda: (draws(keys) & 1).astype(jnp.uint8))
 
 
 def _check_words(source: Source, energy: Energy) -> None:
@@ -135,12 +159,12 @@ def _check_words(source: Source, energy: Energy) -> None:
         )
 
 
-def trace_channel(channel: Channel, code: Code) -> Program | None:
+def trace_channel(channel: Channel, num_sent: int) -> Program | None:
     """The program of a user's channel, as `draw` will call it; None for one of ours."""
     if identity.is_our_channel(channel):
         return None
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 2)
-    bits = np.zeros((2, code.num_sent), np.int32)
+    bits = np.zeros((2, num_sent), np.int32)
     send = functools.partial(binary.send, channel)
     with written_for("cpu"):
         return tracing.trace("the channel", send, keys, bits, np.float32(1))
@@ -159,12 +183,12 @@ def _encoder(code: Code, ensemble: GallagerEnsemble | None) -> Encoder | None:
     return None
 
 
-def _matched(code: Code, channel: Channel) -> tuple[Code, Channel]:
+def _matched(code: Code, channel: Channel, interleaves: bool) -> tuple[Code, Channel]:
     """A 5G code gets the interleaver for the channel's symbols, and our QAM gets 5G's labels."""
     if code.sending is None or code.sending.modulation != "5g":
         return code, channel
     width = getattr(channel, "bits_per_symbol", None) or 1
-    if code.sending.bits_per_symbol is None and float(width).is_integer():
+    if interleaves and code.sending.bits_per_symbol is None and float(width).is_integer():
         code = replace(code, sending=code.sending.for_symbols(int(width)))
     return code, dataclasses.replace(channel, labels="5g") if type(channel) is QAM else channel
 
@@ -175,8 +199,12 @@ def make_source(
     levels: list[float],
     random_codewords: bool = False,
     information_bits: bool = False,
+    num_sent: int | None = None,
 ) -> Source:
-    """Check the parts, and decide whether the all-zero word may stand for all codewords."""
+    """Check the parts, and decide whether the all-zero word may stand for all codewords.
+
+    `num_sent` is what the channel carries at once, if that is more than one word.
+    """
     for level in levels:
         if identity.takes_probability(channel):
             binary.checked_probability(level)
@@ -184,7 +212,7 @@ def make_source(
             binary.checked_sigma(level)
     ensemble = code if isinstance(code, GallagerEnsemble) else None
     member = code if isinstance(code, Code) else draw_code(code, jax.random.key(0))
-    member, channel = _matched(member, channel)
+    member, channel = _matched(member, channel, interleaves=num_sent is None)
     # The channel must be symmetric, and LLRs never 0: a tie decides 0, and would always be right.
     sends_zeros = (
         not random_codewords
@@ -198,7 +226,7 @@ def make_source(
     counted = None
     if information_bits and encoder is not None:
         counted = jnp.asarray(np.isin(np.arange(member.num_bits), encoder.positions))
-    program = trace_channel(channel, member)
+    program = trace_channel(channel, num_sent or member.num_sent)
     stamped = Stamped(
         channel, channel_name(channel) if program is None else program.name(None), program
     )

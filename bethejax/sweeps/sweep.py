@@ -29,8 +29,10 @@ from bethejax.results import CAPPED, Results, Setting, Store, digest
 from bethejax.sweeps import cluster, hashes, workers
 from bethejax.sweeps.engine import Engine, redraw
 from bethejax.sweeps.jobs import Budget, Job, Schedule
+from bethejax.sweeps.links import source_for
 from bethejax.sweeps.progress import show_progress, status_of
-from bethejax.sweeps.source import Source, channel_name, make_source
+from bethejax.sweeps.source import Source, channel_name
+from bethejax.transport import TransportBlock
 
 _SAVE_SECONDS = 1.0
 _MOST_FRAMES = 10**14  # a spreadsheet keeps 15 digits
@@ -45,7 +47,7 @@ class SweepInterrupted(KeyboardInterrupt):
 
 
 def sweep(
-    code: Code | GallagerEnsemble,
+    code: Code | GallagerEnsemble | TransportBlock,
     decoders: Mapping[str, Decoder] | Decoder,
     ebn0_db: ArrayLike | None = None,
     *,
@@ -68,7 +70,8 @@ def sweep(
     """Count the errors of each decoder at each noise level. All decoders see the same frames.
 
     Args:
-        code: a code, or an ensemble for a new matrix in every frame.
+        code: a code; an ensemble, for a new matrix in every frame; or a transport block, whose
+            errors are those of its payload.
         decoders: {label: decoder}, or one decoder.
         ebn0_db: Eb/N0 in dB, at a code's true rate or an ensemble's design rate.
         esn0_db: or Es/N0 in dB.
@@ -104,14 +107,16 @@ def sweep(
     max_steps = whole_number("max_steps", max_steps)
     seed = whole_number("seed", seed, least=0, most=2**32 - 1)
     labelled = _labelled(decoders)
-    source = make_source(code, channel, levels, random_codewords, information_bits)
+    source = source_for(code, channel, levels, random_codewords, information_bits)
     plan = make_plan(tiling, source.code.num_edges, data_size=source.data_size())
+    if isinstance(code, TransportBlock) and not (tiling and tiling.chunk):
+        plan = plan._replace(chunk=-(-max(plan.chunk, 8 * plan.lanes) // code.num_blocks))
     tiling = dataclasses.replace(tiling or Tiling(), chunk=plan.chunk)
     engines = [_engine(source, decoder, tiling, max_steps, seed) for decoder in labelled.values()]
     _check_name(program_name, store, engines)
     source_hash = hashes.source_hash(source, program_name)
 
-    jobs, names = [], (repr(source.ensemble or source.code), channel_name(source.channel.function))
+    jobs, names = [], (repr(source.subject), channel_name(source.channel.function))
     for index, (label, decoder) in enumerate(labelled.items()):
         program = engines[index].program
         own_hash = hashes.decoder_hash(decoder, source.code, program, program_name)

@@ -10,8 +10,9 @@ import jax
 
 from bethejax.kernels.devices import chosen_device, platform
 from bethejax.machinery.threads import with_our_settings
-from bethejax.sweeps.engine import Done, Engine, Stream
+from bethejax.sweeps.engine import Done, Engine
 from bethejax.sweeps.jobs import Schedule
+from bethejax.sweeps.links import open_stream
 
 _TICK_SECONDS = 0.1
 
@@ -30,7 +31,7 @@ def run_locally(engines: list[Engine], schedule: Schedule, tick: Callable[[], No
                 return
             if (index := due[0]) not in streams:
                 pieces = functools.partial(schedule.next_piece, index)
-                streams[index] = iter(Stream(engines[index], pieces, device))
+                streams[index] = open_stream(engines[index], pieces, device)
             for done in streams[index]:
                 if done is None:
                     break

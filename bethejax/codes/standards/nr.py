@@ -8,7 +8,7 @@ import numpy as np
 
 from bethejax.aliases import Indices
 from bethejax.codes.code import MAX_NODES, Code, sent_as
-from bethejax.codes.sending import Sending
+from bethejax.codes.sending import PAST_THE_END, Sending
 from bethejax.codes.standards.building import choose, lifted, standard_code, table
 from bethejax.errors import InputError, warn, whole_number
 
@@ -27,7 +27,7 @@ _CORE_ROWS = 4
 
 def nr_code(
     k: int,
-    n: int,
+    n: int | Sequence[int],
     *,
     rv: int | Sequence[int] = 0,
     bits_per_symbol: int | None = None,
@@ -42,12 +42,13 @@ def nr_code(
 
     Args:
         k: information bits, up to 8448.
-        n: bits in each transmission.
+        n: bits in each transmission: one number, or one for each.
         rv: the redundancy version, from 0 to 3; or several, for retransmissions.
         bits_per_symbol: for the bit interleaver. By default `sweep` and `train` take their
             channel's, and `transmit` does not interleave.
-        graph: base graph 1 or 2. By default we apply the standard's limits to k and k / n. The
-            standard applies them to the payload without its CRC, and we warn if that differs.
+        graph: base graph 1 or 2. By default we apply the standard's limits to k and k / n, with the
+            first n. The standard applies them to the payload without its CRC, and we warn if that
+            differs.
         buffer_size: N_cb, for limited-buffer rate matching. By default the whole codeword.
 
     >>> code = bj.nr_code(k=512, n=1024)
@@ -55,11 +56,10 @@ def nr_code(
     >>> sent.shape, code.receive(1 - 2 * sent).shape, code.rate
     ((1024,), (1152,), 0.5)
     """
-    k, n = whole_number("k", k), whole_number("n", n, most=MAX_NODES)
-    versions = tuple(choose("rv", x, range(4)) for x in np.ravel(rv).tolist())
-    if n * len(versions) < k:
-        raise InputError(f"{n * len(versions)} bits on the air cannot carry k={k}: k comes first")
-    number = _usual_graph(k, n) if graph is None else choose("graph", graph, (1, 2))
+    k, (lengths, versions) = whole_number("k", k), transmissions(n, rv, MAX_NODES)
+    if sum(lengths) < k:
+        raise InputError(f"{sum(lengths)} bits on the air cannot carry k={k}: k comes first")
+    number = _usual_graph(k, lengths[0]) if graph is None else choose("graph", graph, (1, 2))
     size, columns = _lifting_size(number, k), _COLUMNS[number]
     blocks = [(row, column, x[_SETS[size]]) for row, column, x in table("nr")[str(number)]]
     matrix = lifted(blocks, size)
@@ -68,7 +68,9 @@ def nr_code(
     length = whole if buffer_size is None else whole_number("buffer_size", buffer_size, k)
     length = min(length, whole)
     starts = [_STARTS[number][x] * length // whole * size for x in versions]
-    sent = np.stack([_from_buffer(start, length, k, size, columns, n) for start in starts])
+    sent = np.full((len(starts), max(lengths)), PAST_THE_END)
+    for row, start, count in zip(sent, starts, lengths, strict=True):
+        row[:count] = _from_buffer(start, length, k, size, columns, count)
 
     # Past the core each check has a parity bit of its own, and says nothing unless that is sent.
     is_kept = np.isin(np.arange(matrix.shape[1]), sent)
@@ -76,21 +78,37 @@ def nr_code(
     rows = np.flatnonzero(is_kept[columns * size :])
     given = {"rv": "/".join(map(str, versions)) * (versions != (0,)), "graph": graph}
     given |= {"bits_per_symbol": bits_per_symbol, "buffer_size": buffer_size}
-    name = f"nr:{k},{n}" + "".join(f",{key}={value}" for key, value in given.items() if value)
+    on_air = "/".join(map(str, lengths if len(set(lengths)) > 1 else lengths[:1]))
+    name = f"nr:{k},{on_air}" + "".join(f",{key}={value}" for key, value in given.items() if value)
     code = standard_code(name, matrix[rows][:, is_kept].sorted_indices(), rows // size)
-    numbers = np.cumsum(is_kept) - 1
+    numbers = np.append(np.cumsum(is_kept) - 1, [PAST_THE_END, -1])
     return sent_as(code, Sending.of(numbers[sent], versions, "5g", bits_per_symbol))
 
 
-def _graph_for(size: int, n: int) -> int:
-    is_small = size <= 292 or (size <= 3824 and 100 * size <= 67 * n) or 4 * size <= n
-    return 1 + is_small
+def transmissions(n: object, rv: object, most: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The length and the redundancy version of each transmission. A single one stands for all."""
+    lengths = [whole_number("n", x, most=most) for x in np.ravel(np.array(n, object))]
+    versions = [choose("rv", x, range(4)) for x in np.ravel(np.array(rv, object)).tolist()]
+    count = max(len(lengths), len(versions))
+    if not {len(lengths), len(versions)} <= {1, count} - {0}:
+        raise InputError(
+            f"n and rv need an entry for each transmission, not {len(lengths)} and {len(versions)}"
+        )
+    return tuple(lengths * (count // len(lengths))), tuple(versions * (count // len(versions)))
+
+
+def base_graph(payload: int, rate: float) -> int:
+    return 1 + (payload <= 292 or (payload <= 3824 and rate <= 0.67) or rate <= 0.25)
+
+
+def largest_block(graph: int) -> int:
+    return _COLUMNS[graph] * max(_SETS)
 
 
 def _usual_graph(k: int, n: int) -> int:
     """The base graph by the standard's limits, which we apply to k and it applies to a payload."""
-    graph, payload = _graph_for(k, n), k - 16 if k <= 3840 else max(k - 24, 3825)
-    if (other := _graph_for(payload, n)) != graph:
+    graph, payload = base_graph(k, k / n), k - 16 if k <= 3840 else max(k - 24, 3825)
+    if (other := base_graph(payload, payload / n)) != graph:
         warn(
             f"k={k} in n={n} takes base graph {graph} here, as in Sionna. But the standard chooses "
             f"by the payload without its CRC, and {payload} bits take graph {other}. Say which "
@@ -100,12 +118,12 @@ def _usual_graph(k: int, n: int) -> int:
 
 
 def _lifting_size(graph: int, k: int) -> int:
-    most = _COLUMNS[graph] * max(_SETS)
+    most = largest_block(graph)
     if k > most:
-        way_out = "give graph=1, or " * (k <= _COLUMNS[1] * max(_SETS))
+        way_out = "give graph=1, or " * (k <= largest_block(1))
         raise InputError(
-            f"a block of base graph {graph} holds 1 to {most} bits, not {k}: {way_out}split the "
-            "message into blocks as the standard does"
+            f"a block of base graph {graph} holds 1 to {most} bits, not {k}: {way_out}let "
+            "nr_transport_block split the message into blocks as the standard does"
         )
     columns = 22 if graph == 1 else 10 if k > 640 else 9 if k > 560 else 8 if k > 192 else 6
     return min(size for size in _SETS if columns * size >= k)

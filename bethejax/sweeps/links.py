@@ -1,0 +1,111 @@
+"""Sweeps in which a frame is a whole transport block, of which each code block takes a lane."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bethejax.channels import Channel
+from bethejax.codes import Code, GallagerEnsemble
+from bethejax.drivers.decode import Decoded, Decoding, decode_here
+from bethejax.errors import InputError
+from bethejax.machinery import Batch, Tiling, widened
+from bethejax.pytree import field_names, static
+from bethejax.results import CAPPED, NO_CODEWORD, WRONG_CODEWORD
+from bethejax.sweeps import engine
+from bethejax.sweeps.engine import Done, Engine, Stream, Supply
+from bethejax.sweeps.source import Source, frame_keys, make_source, random_bits
+from bethejax.transport import TransportBlock
+from bethejax.transport.chain import Chain
+
+
+class LinkSource(Source):
+    """Its batches are (frames, code blocks). A channel's side information is left out."""
+
+    link: TransportBlock = static(default=None)
+    chain: Chain = None  # type: ignore[assignment]
+
+    @property
+    def subject(self) -> object:
+        return self.link
+
+    @property
+    def num_sent(self) -> int:
+        return self.link.num_sent
+
+    @property
+    def bits_per_frame(self) -> int:
+        return self.link.payload
+
+    @property
+    def words_per_frame(self) -> int:
+        return self.chain.num_blocks
+
+    def shapes(self, frames: int) -> Batch:
+        """A decoder sees code blocks."""
+        llr = jax.ShapeDtypeStruct((frames, self.code.num_bits), np.float32)
+        return jax.eval_shape(lambda batch: batch, Batch(self.code, llr))  # type: ignore[arg-type]
+
+    def draw(self, seed: Array, noise: Array, high: Array, low: Array) -> tuple[Batch, Array]:
+        noise_keys, _, word_keys = frame_keys(seed, noise, high, low)
+        words = self.chain.codewords(random_bits(word_keys, self.link.payload))
+        every = tuple(range(len(self.link.n)))
+        llr, _ = self.heard(noise_keys, self.chain.transmit(words, every), noise)
+        return Batch(self.code, self.chain.receive(llr, every), stamp=self.stamp), words
+
+
+def source_for(
+    code: Code | GallagerEnsemble | TransportBlock,
+    channel: Channel,
+    levels: list[float],
+    random_codewords: bool = False,
+    information_bits: bool = False,
+) -> Source:
+    """`make_source`, also for a transport block. That always has and counts random payloads."""
+    if not isinstance(code, TransportBlock):
+        return make_source(code, channel, levels, random_codewords, information_bits)
+    width = getattr(channel, "bits_per_symbol", None) or 1
+    if code.bits_per_symbol is None and float(width).is_integer():
+        code = dataclasses.replace(code, bits_per_symbol=int(width))
+    plain = make_source(code.code, channel, levels, random_codewords=True, num_sent=code.num_sent)
+    parts = {name: getattr(plain, name) for name in field_names(plain)}
+    return LinkSource(**parts, link=code, chain=code.chain)
+
+
+def open_stream(
+    own: Engine, next_piece: Supply, device: jax.Device | None = None
+) -> Iterator[Done | None]:
+    """Finished runs of frames, and None whenever it is safe to stop."""
+    if not isinstance(own.source, LinkSource):
+        yield from Stream(own, next_piece, device)
+        return
+    source, decoder = jax.device_put(own[:2], device or jax.local_devices()[0])
+    tiling = Tiling(own.plan.lanes, own.plan.swap, burst=own.plan.burst)
+    run, rows = (
+        Decoding(decoder, tiling, own.form.odds, own.max_steps),
+        np.arange(own.plan.chunk, dtype=np.uint32),
+    )
+    for serial, piece in enumerate(iter(next_piece, None)):
+        began, numbers = time.perf_counter(), engine.numbers_of(own.seed, piece, 0)
+        batch, words = widened(engine.draw, ())(source, np.float32(piece.noise), numbers, rows)
+        if np.isnan(np.asarray(batch.llr).min()):
+            raise InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
+        scores = np.asarray(_score(source.chain, words, decode_here(run, batch)))[: piece.frames]
+        # The first piece may have spent its time compiling.
+        yield Done(piece, scores, (time.perf_counter() - began) * (serial > 0))
+        yield None
+
+
+@jax.jit
+def _score(chain: Chain, words: Array, found: Decoded) -> Array:
+    """The wrong bits of each payload, the verdict of its CRC, and its slowest block's steps."""
+    bits, is_accepted, _ = chain.extract(found.bits)
+    errors = (bits != chain.extract(words)[0]).sum(1)
+    verdict = jnp.where(is_accepted, WRONG_CODEWORD, NO_CODEWORD) + CAPPED * found.is_capped.any(1)
+    return jnp.stack([errors, verdict, found.steps.max(1)], 1).astype(jnp.int32)
