@@ -63,7 +63,8 @@ def _same_basis(
     # Checks of opposite bases commute, so they overlap on an even number of qubits, and a Y error
     # on any of those sets off both. So two that share just one fault have the same basis.
     pairs = (pair for fault in faults for pair in itertools.combinations(sorted(fault), 2))
-    lone = [pair for pair, count in collections.Counter(pairs).items() if count == 1]
+    # That does not hold for two observables, which may anticommute.
+    lone = [x for x, count in collections.Counter(pairs).items() if count == 1 and x[1] >= 0]
     observables = {at for fault in faults for at in fault if at < 0 and joins_observables}
     groups = _joined([*({at} for fault in faults for at in fault), observables, *lone, *elementary])
 

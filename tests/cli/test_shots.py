@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import stim
 
+import bethejax as bj
+
 
 @pytest.mark.parametrize("kind", ["01", "b8", "dets", "hits", "r8", "ptb64"])
 def test_all_of_stims_formats_are_read_with_or_without_observables(command, kind):
@@ -56,3 +58,17 @@ def test_packed_observables_are_not_taken_for_further_shots_in_silence(command, 
     assert "warning" not in command(line)
     Path("a.b8").write_bytes(np.random.default_rng(0).bytes(1200))
     assert "another circuit" in command(line)
+
+
+def test_by_default_both_bases_are_decoded(command):
+    circuit = stim.Circuit.generated(
+        "surface_code:rotated_memory_z", distance=3, rounds=3, after_clifford_depolarization=0.02
+    )
+    circuit.to_file("memory.stim")
+    shots = circuit.compile_detector_sampler(seed=0).sample(256)
+    stim.write_shot_data_file(data=shots, path="a.b8", format="b8", num_detectors=24)
+    for flags, detectors in ("", "both"), ("--detectors basis", "basis"):
+        command(f"decode memory.stim a.b8 --out flips.01 {flags}")
+        model = bj.ErrorModel.from_stim(circuit, detectors=detectors)
+        flips = stim.read_shot_data_file(path="flips.01", format="01", num_observables=1)
+        assert (flips == model.predict(bj.preset("correlated"), shots)).all()
