@@ -38,10 +38,8 @@ def one_size(count: int, frames: int) -> None:
     bits = rng.integers(0, count, (count, 1)) + rng.integers(1, count // 3, (count, 3)).cumsum(1)
     bits, table = bits % count, rng.normal(0, 0.5, (count, 2, 2, 2)).astype(np.float32)
     llr = rng.normal(size=(frames, count)).astype(np.float32)
-    decoder, code = (
-        bj.BP(energy=bj.Energy(factors=bj.Factors(bits, table=table))),
-        bj.uncoded(count),
-    )
+    decoder = bj.BP(energy=bj.Energy(factors=bj.Factors(bits, table=table)))
+    code = bj.uncoded(count)
 
     def ours(steps: int) -> jax.Array:
         return bj.unroll(decoder, code, llr, steps, last_only=True).llr[:, 0]

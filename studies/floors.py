@@ -101,14 +101,14 @@ def calibration() -> None:
 
 def tanner() -> None:
     began, code = time.perf_counter(), bj.tanner()
-    (floor,) = estimate(code, FIXED_CAP, 8.9)
-    print(f"Tanner at 8.9 dB, {time.perf_counter() - began:.0f} s in all: {line(floor)}")
+    (floor,) = estimate(code, FIXED_CAP, 9.2)
+    print(f"Tanner at 9.2 dB, {time.perf_counter() - began:.0f} s in all: {line(floor)}")
     counts = bj.trapping_sets(code, FIXED_CAP, max_steps=STEPS).counts()
-    print({kind: counts[kind] for kind in ((5, 3), (8, 2), (10, 2))})
+    print({kind: counts[kind] for kind in ((5, 3), (8, 2))})
 
 
 def deep() -> None:
-    print("MacKay at 6.5 dB:", line(estimate(mackay(), FIXED_CAP, 6.5, accuracy=0.15)[0]))
+    print("MacKay at 7.6 dB:", line(estimate(mackay(), FIXED_CAP, 7.6, accuracy=0.15)[0]))
 
 
 def known_sets() -> None:

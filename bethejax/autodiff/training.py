@@ -128,10 +128,8 @@ def train(
     was_finite = jax.tree.map(np.isfinite, numbers)  # A table may hold -inf.
     state, losses = optimizer.init(numbers), np.empty(updates)
     for index in range(updates):
-        level, first = (
-            np.float32(levels[index % len(levels)]),
-            np.uint32(index * batch_size % 2**32),
-        )
+        level = np.float32(levels[index % len(levels)])
+        first = np.uint32(index * batch_size % 2**32)
         numbers, state, losses[index] = update(numbers, state, level, first)
         if not all((np.isfinite(numbers[at]) == was_finite[at]).all() for at in numbers):
             raise FloatingPointError(

@@ -84,15 +84,10 @@ def write_columns(path: Path, **columns: Array) -> None:
     else:
         heads, formats = ["frame"], ["%d"]
         for name, x in arrays.items():
-            own = (
-                [f"{name.removesuffix('s')}{at}" for at in range(x.shape[1])]
-                if x.ndim > 1
-                else [name]
-            )
-            heads, formats = (
-                heads + own,
-                formats + ["%.7g" if x.dtype.kind == "f" else "%d"] * len(own),
-            )
+            stem = name.removesuffix("s")
+            own = [f"{stem}{at}" for at in range(x.shape[1])] if x.ndim > 1 else [name]
+            heads += own
+            formats += ["%.7g" if x.dtype.kind == "f" else "%d"] * len(own)
         table = np.column_stack([np.arange(len(arrays["bits"])), *arrays.values()])
         np.savetxt(file, table, formats, ",", header=",".join(heads), comments="")
     disk.write_bytes(path, file.getvalue())

@@ -45,9 +45,8 @@ class Components(Factors):
             weights, column = slot
             return log_add(sums + weights[:1], sums[states ^ column] + weights[1:]), None
 
-        return lax.scan(take_in, zeros.at[1:].set(NEVER), (by_slot, jnp.asarray(columns)))[0][
-            0
-        ].sum(0)
+        sums, _ = lax.scan(take_in, zeros.at[1:].set(NEVER), (by_slot, jnp.asarray(columns)))
+        return sums[0].sum(0)
 
     def log_weights(self, values: Array, data: SideInformation) -> Array:
         if self.is_generator:

@@ -35,7 +35,8 @@ class Level:
     """The pilot's frames count in no estimate, so its choices bias none."""
 
     def __init__(self, search: Search, noise: Noise, rng: Generator, max_patterns: int) -> None:
-        self.trials, self.noise = trials, _ = search.trials, noise
+        trials = search.trials
+        self.trials, self.noise = trials, noise
         self.enumeration = None
         if isinstance(noise, Flips):
             self.enumeration = weights.Enumeration(trials, noise, rng, max_patterns)
@@ -64,10 +65,8 @@ class Level:
         parts = estimators.replica(self.mixture, rng, self.levels, self.log_limit)
         counted, masses = [], None
         if self.enumeration is not None:
-            parts, counted = (
-                Parts(*map(self.enumeration.beyond, parts)),
-                [self.enumeration.failures],
-            )
+            parts = Parts(*map(self.enumeration.beyond, parts))
+            counted = [self.enumeration.failures]
         frames = estimators.joined([*counted, parts.sampled, parts.missed])
         if self.enumeration is not None:
             masses = weights.by_weight(frames)

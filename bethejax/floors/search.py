@@ -94,10 +94,8 @@ class Search:
     def _stars(self, rng: Generator, count: int) -> np.ndarray:
         """Flags for a random bit, and for one other bit in each of up to three of its checks."""
         by_check, by_bit = self.trials.matrix, self.trials.matrix.tocsc()
-        roots, flags = (
-            self.z * rng.integers(0, self.size // self.z, count),
-            np.zeros((count, self.size), bool),
-        )
+        roots = self.z * rng.integers(0, self.size // self.z, count)
+        flags = np.zeros((count, self.size), bool)
         degrees = np.diff(by_bit.indptr)[roots]
         keys = rng.random((count, degrees.max(initial=1)))
         slots = np.where(np.arange(keys.shape[1]) < degrees[:, None], keys, 2).argsort(1)[

@@ -13,10 +13,8 @@ Bits = tuple[int, ...]  # rising
 def circulant_size(matrix: scipy.sparse.csr_array, positions: Indices) -> int:
     """The largest z for which a shift within each block of z bits maps checks to checks."""
     size = matrix.shape[1]
-    marks, uses = (
-        np.random.default_rng(0).integers(2**40, size=size),
-        np.bincount(positions, None, size),
-    )
+    marks = np.random.default_rng(0).integers(2**40, size=size)
+    uses = np.bincount(positions, None, size)
     for z in (z for z in range(size, 1, -1) if size % z == 0):
         moved = _shifted(np.arange(size), 1, z)
         is_same = np.array_equal(np.sort(matrix @ marks), np.sort(matrix @ marks[moved]))

@@ -55,8 +55,7 @@ def search_clusters(
         bits, rows = _grown(near, unmet, reliability, size, hops)
         place = jnp.full(len(unmet) + 1, len(rows), jnp.int32).at[-1].set(-1)
         place = place.at[rows].set(jnp.arange(len(rows), dtype=jnp.int32))[near.of_bits[:, bits]]
-        # A bit with a check outside the clusters keeps its value. Spare entries go to a last
-        # column.
+        # A bit with a check outside the clusters keeps its value. Spare entries fall out of range.
         is_edge = (place >= 0) & (place < len(rows)).all(0)[None]
         columns = jnp.where(is_edge, np.arange(len(bits), dtype=np.int32)[None], len(bits) + 31)
         own = unmet[rows], reliability[bits], jnp.where(is_edge.any(0), costs[bits], np.inf)

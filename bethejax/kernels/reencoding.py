@@ -129,12 +129,8 @@ def search(
     """
     size, num_checks = len(beliefs), len(syndrome)
     guess = beliefs < 0
-    unmet = (
-        syndrome.astype(jnp.int32)
-        .at[checks]
-        .add(guess.at[bits].get(mode="fill", fill_value=False).astype(jnp.int32))
-        & 1
-    )
+    ones = guess.at[bits].get(mode="fill", fill_value=False).astype(jnp.int32)
+    unmet = syndrome.astype(jnp.int32).at[checks].add(ones) & 1
     weakest = jnp.where(theta == 0, np.inf, jnp.abs(theta)).min()
     largest = _LARGEST_COST * jnp.where((weakest > 1) & (weakest < CERTAIN), weakest, 1)
     costs = jnp.clip(jnp.where(guess, -theta, theta), -largest, largest)
@@ -143,15 +139,8 @@ def search(
         """A word is the set of flips to the guess, with bits from least to most reliable."""
         ranking = lax.top_k(-jnp.abs(beliefs), width)[1]
         rank = jnp.full(size, width, jnp.int32).at[ranking].set(jnp.arange(width, dtype=jnp.int32))
-        matrix, pivots = gf2.eliminate(
-            gf2.pack(
-                checks,
-                rank.at[bits].get(mode="fill", fill_value=width + 31),
-                num_checks,
-                width,
-                unmet,
-            )
-        )
+        places = rank.at[bits].get(mode="fill", fill_value=width + 31)
+        matrix, pivots = gf2.eliminate(gf2.pack(checks, places, num_checks, width, unmet))
         is_forced, cost = matrix[-1] == 1, costs[ranking]
 
         # The row that solves for each column. Gathers by it compile far faster than scatters do.

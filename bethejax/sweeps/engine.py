@@ -132,9 +132,8 @@ def redraw(engine: Engine, noise: float, frames: np.ndarray) -> Batch:
     """A sample of the frames with these numbers, in a batch of a fixed size."""
     high, low = np.divmod(frames, 2**32)
     numbers = np.array([engine.seed, high[0], 0], np.uint32)
-    rows = np.resize(low[high == high[0]], -(-128 // engine.source.words_per_frame)).astype(
-        np.uint32
-    )
+    size = -(-128 // engine.source.words_per_frame)
+    rows = np.resize(low[high == high[0]], size).astype(np.uint32)
     return draw(engine.source, np.float32(noise), numbers, rows)[0]
 
 

@@ -87,10 +87,8 @@ def open_stream(
         return
     source, decoder = jax.device_put(own[:2], device or jax.local_devices()[0])
     tiling = Tiling(own.plan.lanes, own.plan.swap, burst=own.plan.burst)
-    run, rows = (
-        Decoding(decoder, tiling, own.form.odds, own.max_steps),
-        np.arange(own.plan.chunk, dtype=np.uint32),
-    )
+    run = Decoding(decoder, tiling, own.form.odds, own.max_steps)
+    rows = np.arange(own.plan.chunk, dtype=np.uint32)
     for serial, piece in enumerate(iter(next_piece, None)):
         began, numbers = time.perf_counter(), engine.numbers_of(own.seed, piece, 0)
         batch, words = widened(engine.draw, ())(source, np.float32(piece.noise), numbers, rows)

@@ -32,10 +32,8 @@ def segment(payload: int, rate: float) -> Segments:
 
 
 def _segments(payload: int, rate: float) -> Segments | None:
-    graph, polynomial = (
-        base_graph(payload, rate),
-        CRC16 if payload <= _LONGEST_WITH_CRC16 else CRC24A,
-    )
+    graph = base_graph(payload, rate)
+    polynomial = CRC16 if payload <= _LONGEST_WITH_CRC16 else CRC24A
     total, most = payload + polynomial.bit_length() - 1, largest_block(graph)
     if total <= most:
         return Segments(graph, polynomial, 1, total)
