@@ -45,9 +45,9 @@ def against_counts() -> None:
     cases = {
         "Tanner, BP": (bj.tanner(), bj.BP(), 5.25),
         "(3,6) of 204 bits, a user's": (bj.regular(jax.random.key(0), 204, 3, 6), Relaxed(), 5.5),
-        "5G (64,128), BP": (bj.nr_code(64, 128), bj.BP(), 5.5),
-        "Wi-Fi 648, integers": (bj.wifi_code(648, "1/2"), bj.IntegerMinSum(), 3.5),
-        "MacKay 1008, min-sum": (mackay(), MIN_SUM, 3.4),
+        "5G (64,128), BP": (bj.nr_code(64, 128), bj.BP(), 5.25),
+        "Wi-Fi 648, integers": (bj.wifi_code(648, "1/2"), bj.IntegerMinSum(), 3.7),
+        "MacKay 1008, min-sum": (mackay(), MIN_SUM, 2.95),
     }
     for name, (code, decoder, level) in cases.items():
         (floor,) = estimate(code, decoder, level, accuracy=0.2)
@@ -108,7 +108,7 @@ def tanner() -> None:
 
 
 def deep() -> None:
-    print("MacKay at 7.6 dB:", line(estimate(mackay(), FIXED_CAP, 7.6, accuracy=0.15)[0]))
+    print("MacKay at 8.2 dB:", line(estimate(mackay(), FIXED_CAP, 8.2, accuracy=0.15)[0]))
 
 
 def known_sets() -> None:

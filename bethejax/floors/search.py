@@ -27,6 +27,7 @@ _FAILING_SHARE = 0.05
 _MODERATE = 0.76
 _MOST_BITS, _MOST_CANDIDATES, _MOST_SETS = 64, 5000, 20_000
 _EDGES_IN_A_SEARCH = 5e8
+_LARGEST_GROWN = 16
 
 
 class Catalogue(NamedTuple):
@@ -69,13 +70,38 @@ class Search:
             is_slow = found.steps > max(np.quantile(found.steps, 0.8), 4)
             self.add(found.wrong[found.fails | is_slow])
 
+    def grown(self, rng: Generator, count: int | None = None) -> list[Bits]:
+        """Add one bit after another to the sets so far, and keep those with the fewest odd checks.
+
+        On a code of large girth the worst sets are too large for a star's impulse to set them off.
+        `count` sets are tried at each size.
+        """
+        matrix, grown = self.trials.matrix, dict[Bits, None]()
+        degrees, found = matrix.sum(0), list[Bits]()
+        for size in range(2, _LARGEST_GROWN):
+            sets = [*grown, *(x for x in self.sightings if len(x) == size and x not in grown)]
+            rows = as_rows(sets, self.size)
+            odd = odd_checks(matrix, rows)
+            hits = scipy.sparse.coo_array((touched := odd @ matrix) - touched * rows)
+            hits.eliminate_zeros()
+            counts = odd.sum(1)[hits.row] + degrees[hits.col] - 2 * hits.data
+            best = np.argsort(counts + rng.random(len(counts)))[: count or self._usual_count()]
+            joined = (tuple(sorted((*sets[hits.row[at]], int(hits.col[at])))) for at in best)
+            grown = dict.fromkeys(larger := [symmetry.first_copy(x, self.z) for x in joined])
+            tightest = min(np.count_nonzero(counts == counts.min(initial=2**30)), len(best))
+            found += list(dict.fromkeys(larger[:tightest]))[: _MOST_CANDIDATES // _LARGEST_GROWN]
+        return found
+
     def ranked(self, rng: Generator, noise: Noise) -> Catalogue:
         """Measure the likeliest candidates, and list the nearest with all their copies."""
         sets = list(self.sightings)
         rows = as_rows(sets, self.size)
         odd = odd_checks(self.trials.matrix, rows)
         promise = rows.sum(1) + 2 * odd.sum(1) - 2 * np.log(list(self.sightings.values()))
-        sets = [sets[at] for at in np.argsort(promise, kind="stable")[:_MOST_CANDIDATES]]
+        likeliest = np.argsort(promise, kind="stable")[:_MOST_CANDIDATES]
+        return self.nearest(rng, noise, [sets[at] for at in likeliest])
+
+    def nearest(self, rng: Generator, noise: Noise, sets: list[Bits]) -> Catalogue:
         distances = self.distances(rng, noise, sets)
         kept: dict[Bits, float] = {}
         for at in np.argsort(distances, kind="stable"):

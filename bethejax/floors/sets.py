@@ -63,7 +63,7 @@ def trapping_sets(
 ) -> TrappingSets:
     """Search for the sets of bits on which the decoder fails over Gaussian noise.
 
-    The search is random, so it may miss some. It keeps the nearest 20,000 or so, of up to 64 bits.
+    The search is random, so it may miss some. It keeps about 40,000 at most, of up to 64 bits.
     On a quasi-cyclic code it finds each set once, and lists all its shifts.
 
     Args:
@@ -80,7 +80,9 @@ def trapping_sets(
         sigma = noise_levels(code, awgn, ebn0_db=ebn0_db)[2][0]
     search, noise = Search(trials), Gaussian(sigma, code.num_sent)
     search.by_impulses(rng, sigma, count)
-    sets, distances = search.ranked(rng, noise)
+    parts = search.nearest(rng, noise, search.grown(rng, count)), search.ranked(rng, noise)
+    found = {bits: distance for part in parts for bits, distance in zip(*part, strict=True)}
+    sets, distances = list(found), np.array(list(found.values()))
     if search.z > 1 and not shortcuts.is_our_decoder(decoder):  # It may tell the shifts apart.
         distances = search.distances(rng, noise, sets)
     order = [at for at in np.argsort(distances, kind="stable") if distances[at] < np.inf]

@@ -4,6 +4,8 @@ import pytest
 
 import bethejax as bj
 from bethejax.floors import symmetry
+from bethejax.floors.search import Search
+from bethejax.floors.trials import Trials
 from tests.oracles import Relaxed, dense, gf2_rank
 
 
@@ -45,3 +47,12 @@ def test_margulis_code_has_its_published_size_and_girth():
     assert set(dense(code).sum(0)) == {3} and set(dense(code).sum(1)) == {6}
     with pytest.raises(bj.InputError, match="needs a prime"):
         bj.margulis(9)
+
+
+def test_growth_leads_from_the_cycles_of_margulis_code_to_its_sets_of_twelve_bits():
+    code = bj.margulis()
+    search, matrix = Search(Trials(code, bj.BP(), 10, has_ties=False)), dense(code)
+    search.sightings.update((0, int(bit)) for bit in np.flatnonzero(matrix[:, 0] @ matrix)[1:])
+    sets = search.grown(np.random.default_rng(0), 8000)
+    kinds = {(len(bits), (matrix[:, bits].sum(1) % 2).sum()) for bits in sets}
+    assert {(12, 4), (14, 4)} <= kinds
