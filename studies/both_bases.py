@@ -57,10 +57,10 @@ def inner_decoders() -> None:
         trial(f"one round of {type(inner).__name__} with OSD", run, shots, truth)
 
 
-def large_bicycle(noise: float, count: int) -> None:
+def large_bicycle(noise: float, count: int, rounds: int) -> None:
     shots, truth = sample(circuit := bicycle(144, noise), count)
     both = bj.ErrorModel.from_stim(circuit, detectors="both")
-    wrong = trial(f"144 qubits, p = {noise}", compiled(both, shots), shots, truth)
+    wrong = trial(f"144 qubits, p = {noise}", compiled(both, shots, rounds=rounds), shots, truth)
     low, high = binomtest(int(wrong.sum()), len(wrong)).proportion_ci(0.95)
     print(f"95% interval {low:.2e} to {high:.2e}; peak memory {peak_megabytes():.0f} MB")
 
@@ -130,6 +130,6 @@ if __name__ == "__main__":
     parts = {
         x.__name__: x for x in (small_bicycle, inner_decoders, surface_codes, large_surface_codes)
     }
-    parts["noisy_144"] = functools.partial(large_bicycle, 0.005, 20_000)
-    parts["quiet_144"] = functools.partial(large_bicycle, 0.003, 100_000)
+    parts["noisy_144"] = functools.partial(large_bicycle, 0.005, 20_000, 12)
+    parts["quiet_144"] = functools.partial(large_bicycle, 0.003, 100_000, 4)
     run_parts("studies.both_bases", {name: (part, 1) for name, part in parts.items()})

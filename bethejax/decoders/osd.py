@@ -45,8 +45,9 @@ class OSD(Decoder[Record]):
         suspects: flip pairs among so many of the least reliable independent bits only, and
             eliminate few columns beyond them. On a wide matrix that is many times faster.
         clusters: on a large error model, eliminate only so many bits: the doubtful ones around the
-            unmet checks. Where those hold no answer, four times as many are tried, and so on. A
-            syndrome on a matrix that is too large to eliminate gets this in any case.
+            unmet checks. Where those hold no answer, four times as many are tried, and so on. It
+            takes effect with over twice as many checks. A syndrome on a matrix that is too large to
+            eliminate gets this in any case.
 
     >>> bj.OSD(bj.BP(), order=2, window=10).window
     10

@@ -58,7 +58,9 @@ def reencode(
     edge_checks = jnp.asarray(layout.edge_checks())
     edge_checks = edge_checks[:, None] if edge_checks.ndim == 1 else edge_checks
 
-    near = None if clusters is None or num_checks <= clusters else neighbours(layout, edge_checks)
+    # Clusters that could cover half of the checks would save no time, and find worse words.
+    is_local = clusters is not None and num_checks > 2 * clusters
+    near = neighbours(layout, edge_checks) if is_local else None
     fitting = max(_VALUES_AT_ONCE // (len(priors) * num_checks or 1), 1)
     size = min(len(is_wanted), fitting, searches_at_once())
 

@@ -17,7 +17,7 @@ from bethejax.quantum.sides import Side, favours_joint_faults, priors, surprise,
 # From the second round on the priors get noise, so that the rounds try different words. Its sizes
 # take turns: weak noise polishes an answer, and strong noise finds another.
 _SHAKES = 0.7, 0.7, 1.3
-# A shot leaves once half of the rounds have named its best answer, and no other is this near.
+# A shot leaves once enough rounds have named its best answer, and no other is this near.
 _MARGIN = 6.0
 # Up to so many rounds, a shot also leaves if both sides stopped early in the first.
 _FEW_ROUNDS = 5
@@ -56,7 +56,7 @@ class Turns:
         self.whole = (whole, llr) if favours_joint_faults(*self.ties) else None
 
     def predict(self, syndromes: np.ndarray, rounds: int) -> np.ndarray:
-        count, votes = len(syndromes), max(rounds // 2, 2)
+        count, votes = len(syndromes), _votes(rounds)
         flips = np.zeros((count, rounds, 2, self.effects[0].shape[0]), bool)
         scores, waiting, last = np.full((count, rounds, 2), np.inf), np.arange(count), None
         for number in range(rounds):
@@ -123,6 +123,11 @@ class Turns:
         pairs = zip(self.effects, words, strict=True)
         flips = sum((x @ word.bits.T for x, word in pairs if x.nnz), np.zeros((1, len(score)), int))
         return flips.T % 2 == 1, score
+
+
+def _votes(rounds: int) -> int:
+    """Every shot pays for these, so at first a higher limit goes mostly to the few unclear ones."""
+    return max(2, rounds // 4, rounds - 12)
 
 
 def _likeliest(flips: np.ndarray, scores: np.ndarray) -> np.ndarray:
