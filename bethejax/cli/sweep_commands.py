@@ -163,6 +163,9 @@ def plot(
     blocks_only: Annotated[
         bool, Option("--blocks-only", help="Leave out the bit error rates.")
     ] = False,
+    width: Annotated[
+        float | None, Option(min=2.5, max=20, help="In inches, for print: 3.5 fits one column.")
+    ] = None,
 ) -> None:
     """Plot the error rates in results files."""
     check_picture(out := out or files[0].with_suffix(".png"))
@@ -173,15 +176,16 @@ def plot(
     from bethejax.plots.style import save_plot
 
     points = bj.load_results(*files)
-    if against is not None:
-        save_plot(out, lambda ax: bj.plot_setting(points, against, ax))
-    elif steps is None:
-        shown = {"bit_errors": not blocks_only, "ml_bound": ml_bound}
-        save_plot(out, lambda ax: bj.plot_error_rates(points, ax, **shown))
-    else:
-        save_plot(
-            out, lambda ax: bj.plot_steps((p for p in points if p.setting.level == steps), ax)
-        )
+
+    def draw(ax: Any) -> None:
+        if against is not None:
+            bj.plot_setting(points, against, ax)
+        elif steps is None:
+            bj.plot_error_rates(points, ax, bit_errors=not blocks_only, ml_bound=ml_bound)
+        else:
+            bj.plot_steps((point for point in points if point.setting.level == steps), ax)
+
+    save_plot(out, draw, width=width)
     print(f"Wrote {out}")
 
 

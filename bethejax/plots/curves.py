@@ -8,7 +8,7 @@ import numpy as np
 
 from bethejax.drivers.unroll import Trace
 from bethejax.errors import InputError
-from bethejax.plots.style import Axes, Style, add_legend, axes_for, styles_for
+from bethejax.plots.style import Axes, Style, add_legend, axes_for, draw_arrows, styles_for
 from bethejax.results import WIDENS, Point
 
 AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "noise": "noise level"}
@@ -25,7 +25,8 @@ def plot_error_rates(
     """Error rates against the noise level: blocks with filled markers, and bits with open ones.
 
     A point without errors shows only the upper end of its interval, as an arrow. `ml_bound` adds
-    the highest lower bound on maximum likelihood's block error rate that the decoders found.
+    the highest lower bound on maximum likelihood's block error rate that the decoders found. For a
+    journal's column, pass the axes of a figure of that size, such as 3.5 by 2.8 inches.
     """
     curves = by_curve(points)
     every = [point for curve in curves.values() for point in curve]
@@ -52,7 +53,7 @@ def plot_error_rates(
             (legend["ML lower bound"],) = ax.plot(
                 *np.transpose(sorted(bound.items())), "x:", color="0.4"
             )
-    what = "block (filled) and bit (open) error rate" if bit_errors else "block error rate"
+    what = "BLER (filled), BER (open)" if bit_errors else "block error rate"
     ax.set(xlabel=AXIS_LABELS[axes.pop()], ylabel=what, yscale="log")
     return add_legend(ax, legend)
 
@@ -71,10 +72,8 @@ def draw_rates(
     seen = rates > 0
     bars = np.maximum([(rates - low)[seen], (high - rates)[seen]], 0)
     handle = ax.errorbar(places[seen], rates[seen], bars, capsize=2, elinewidth=0.8, **style)
-    if kind == "block":
-        ax.plot(
-            places[~seen], high[~seen], ls="", marker=r"$\downarrow$", ms=9, color=style["color"]
-        )
+    if kind == "block" and not seen.all():
+        draw_arrows(ax, places[~seen], high[~seen], style["color"])
     return handle
 
 

@@ -64,3 +64,17 @@ def test_our_decoders_keep_their_colours_and_the_legend_keeps_off_the_curves(ax)
     assert not line.get_transform().transform_path(line.get_path()).intersects_bbox(inside, False)
     ax.plot([0, 1], [0, 1])
     assert add_legend(ax, {"one": line}).get_legend().get_window_extent().x0 >= ax.bbox.x1
+
+
+def test_a_figure_for_one_column_keeps_room_for_its_curves_and_shows_each_arrow():
+    labels = [f"a decoder, number {at}" for at in range(4)]
+    points = bj.sweep(bj.hamming(3), dict.fromkeys(labels, bj.BP()), [1.0, 15.0], max_frames=300)
+    ax = (figure := Figure((3.5, 3), layout="constrained")).subplots()
+    ax.plot([1, 15, 15, 1], [1e-3, 1, 1e-3, 1])  # No corner is left for the legend.
+    bj.plot_error_rates(points, ax)
+    figure.savefig(io.BytesIO())
+    assert ax.bbox.width > 0.7 * figure.bbox.width and ax.bbox.height > 0.5 * figure.bbox.height
+    for part in ax.get_legend(), ax.yaxis.label:
+        assert all(figure.bbox.contains(*x) for x in part.get_window_extent().get_points())
+    arrows = [line for line in ax.lines if line.get_gid()]
+    assert len({str(x._marker.get_transform().transform((0, -1)).round(2)) for x in arrows}) == 4
