@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench notebooks accelerators
+.PHONY: demo test test-slow lint bench notebooks docs accelerators
 
 demo: $(VENV)/.has-core
 	$(BIN)/bethejax reproduce --quick
@@ -21,6 +21,10 @@ lint: $(VENV)/.has-dev
 # Runs the notebooks and stores their outputs.
 notebooks: $(VENV)/.has-dev
 	$(BIN)/jupyter execute --inplace --timeout 900 notebooks/*.ipynb
+
+# Builds the manual as a site, and fails on any warning. Open build/site/index.html.
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build -q -W --keep-going -c docs/site -d build/doctrees . build/site
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.throughput
@@ -54,6 +58,10 @@ $(VENV)/.has-core: pyproject.toml | $(BIN)/python
 
 $(VENV)/.has-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[dev]"
+	touch $@
+
+$(VENV)/.has-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[docs]"
 	touch $@
 
 $(VENV)/.has-bench: pyproject.toml | $(BIN)/python

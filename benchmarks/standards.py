@@ -73,8 +73,26 @@ def sionnas_block(link: bj.TransportBlock) -> Any:
     return TBEncoder(*sizes, use_scrambler=False)
 
 
+def transport_bits() -> None:
+    """The bits on the air. Sionna counts the CRC when it picks a base graph, as at 288 and 3824."""
+    if not peers.has("sionna"):
+        return
+    import torch
+
+    random = np.random.default_rng(0)
+    cases = [(24, 96, 2, 1), (104, 480, 4, 1), (272, 408, 6, 2), (552, 1104, 2, 2)]
+    cases += [(3752, 9600, 4, 2), (20496, 41032, 4, 2), (288, 408, 6, 2), (3824, 9600, 4, 2)]
+    for payload, n, width, layers in cases:
+        link = bj.nr_transport_block(payload, n, bits_per_symbol=width, layers=layers)
+        message = random.integers(0, 2, (4, payload)).astype(np.float32)
+        theirs = sionnas_block(link)
+        wrong = (theirs(torch.tensor(message)).numpy() != link.encode(message)).sum()
+        graphs = f"{link.code.standard.name}, Sionna {theirs.ldpc_encoder._bg}"
+        report(f"{payload} bits on {layers} layers: {graphs}", f"{wrong} bits differ")
+
+
 def transport_blocks() -> None:
-    """The bits on the air for small payloads and two layers, and a link of 16-QAM in both."""
+    """A link of 16-QAM in both, with the same payloads and noise."""
     if not peers.has("sionna"):
         return
     import torch
@@ -83,13 +101,6 @@ def transport_blocks() -> None:
 
     torch.set_num_threads(1)
     random = np.random.default_rng(0)
-    cases = [(24, 96, 2, 1), (104, 480, 4, 1), (288, 408, 6, 2), (552, 1104, 2, 2)]
-    for payload, n, width, layers in [*cases, (3824, 9600, 4, 2), (20496, 41032, 4, 2)]:
-        link = bj.nr_transport_block(payload, n, bits_per_symbol=width, layers=layers)
-        message = random.integers(0, 2, (4, payload)).astype(np.float32)
-        wrong = (sionnas_block(link)(torch.tensor(message)).numpy() != link.encode(message)).sum()
-        report(repr(link)[15:-1], f"{wrong} bits differ from Sionna's")
-
     link, qam = bj.nr_transport_block(20496, 41024, 0.5, 4), bj.QAM(16, "5g")
     decoder = TBDecoder(encoder := sionnas_block(link), 20, "boxplus")
     mapper, demapper = Mapper("qam", 4), Demapper("app", "qam", 4)
@@ -145,5 +156,5 @@ def large_payloads() -> None:
 
 
 if __name__ == "__main__":
-    parts = building, against_sionna, transport_blocks, large_payloads
+    parts = building, against_sionna, transport_bits, transport_blocks, large_payloads
     run_parts("benchmarks.standards", {part.__name__: (part, 1) for part in parts})

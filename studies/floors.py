@@ -47,7 +47,8 @@ def against_counts() -> None:
         "(3,6) of 204 bits, a user's": (bj.regular(jax.random.key(0), 204, 3, 6), Relaxed(), 5.5),
         "5G (64,128), BP": (bj.nr_code(64, 128), bj.BP(), 5.25),
         "Wi-Fi 648, integers": (bj.wifi_code(648, "1/2"), bj.IntegerMinSum(), 3.7),
-        "MacKay 1008, min-sum": (mackay(), MIN_SUM, 2.95),
+        "MacKay 1008, min-sum, in the waterfall": (mackay(), MIN_SUM, 2.95),
+        "MacKay 1008, min-sum": (mackay(), MIN_SUM, 3.15),
     }
     for name, (code, decoder, level) in cases.items():
         (floor,) = estimate(code, decoder, level, accuracy=0.2)

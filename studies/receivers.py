@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import bethejax as bj
-from benchmarks.common import run_parts
+from benchmarks.common import FIGURES, run_parts
+from bethejax.plots.style import save_plot
 
 CODE = bj.regular(jax.random.key(0), 204, 3, 6)
 STEPS, GROUP = 300, 8
@@ -128,5 +129,18 @@ def interference() -> None:
     trial(bj.ISI([1, 2, 1]), bcjr, [6, 9], 4000)
 
 
+def picture() -> None:
+    """The README's example, with more frames."""
+    channel = bj.MIMO(detector="mmse")
+    joint = bj.BL(energy=bj.Energy(potential=channel.potential))
+    decoders = {"MMSE, then BP": bj.BP(), "joint": joint}
+    points = bj.sweep(CODE, decoders, [3, 4, 5, 6], channel=channel, max_frames=2000)
+
+    def draw(ax: Any) -> None:
+        bj.plot_error_rates(points, ax, bit_errors=False).set_title("204 by 204 MIMO, a (3,6) code")
+
+    save_plot(FIGURES / "mimo.png", draw)
+
+
 if __name__ == "__main__":
-    run_parts("studies.receivers", {"mimo": (mimo, 1), "interference": (interference, 1)})
+    run_parts("studies.receivers", {x.__name__: (x, 1) for x in (mimo, interference, picture)})

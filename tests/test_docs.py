@@ -1,4 +1,4 @@
-"""Run the examples in the README and the manual. A block marked `py` needs hardware we lack."""
+"""Run the examples in the README and the manual. A block marked `py` would be too slow."""
 
 import re
 import shlex
@@ -11,7 +11,7 @@ import pytest
 import bethejax as bj
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):

@@ -60,6 +60,7 @@ def test_packed_observables_are_not_taken_for_further_shots_in_silence(command, 
     assert "another circuit" in command(line)
 
 
+@pytest.mark.slow
 def test_by_default_both_bases_are_decoded(command):
     circuit = stim.Circuit.generated(
         "surface_code:rotated_memory_z", distance=3, rounds=3, after_clifford_depolarization=0.02

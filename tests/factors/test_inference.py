@@ -116,6 +116,7 @@ def test_a_parity_check_as_a_factor_sends_bps_messages(form):
 
 
 @pytest.mark.parametrize("options", [{}, {"schedule": "layered"}, {"damping": 0.3}])
+@pytest.mark.slow
 def test_checks_as_tables_decode_as_the_checks_do_with_infinite_llrs_too(options, float64):
     code = bj.gallager(jax.random.key(0), 24, 3, 4)
     bits = code.to_matrix().sorted_indices().indices.reshape(-1, 4)

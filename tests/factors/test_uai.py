@@ -60,7 +60,7 @@ def test_ln_z_is_the_files_with_evidence_in_either_form(evidence, part, float64)
     [
         MODEL.replace("\n", "\r\n").encode("utf-8-sig"),
         MODEL.encode("utf-16"),
-        gzip.compress(MODEL.encode()),
+        gzip.compress(MODEL.encode(), mtime=0),
         " ".join(MODEL.lower().split()),
         "# a remark\n" + MODEL.replace("0.", "0,").replace("\n4\n", "\n4 // four\n"),
     ],

@@ -134,6 +134,7 @@ def test_a_model_without_two_bases_keeps_all_detectors(task):
     assert_allclose(np.sort(both.llr), np.sort(every.llr), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_decoder_takes_turns_too():
     shots, truth = sample(circuit := memory(), 512)
     assert wrong(circuit, "both", shots, truth, PlainBP(), rounds=2).sum() < truth.sum() / 2

@@ -163,7 +163,7 @@ def test_the_commands_take_a_transport_block():
         ),
         ("cannot carry the 40", lambda: bj.nr_transport_block(24, 30)),
         ("at most 1", lambda: bj.nr_transport_block(24, 96, 490)),
-        ("have 2 and 3", lambda: bj.nr_transport_block(24, [48, 48], rv=[0, 1, 2])),
+        ("not 2 and 3", lambda: bj.nr_transport_block(24, [48, 48], rv=[0, 1, 2])),
         ("24 payload bits", lambda: SMALL.encode(np.zeros(25))),
         ("no redundancy version 1", lambda: SMALL.encode(np.zeros(24), rv=1)),
         ("72 bits on the air", lambda: SMALL.receive(np.zeros(50))),
