@@ -88,7 +88,7 @@ class Search:
             best = np.argsort(counts + rng.random(len(counts)))[: count or self._usual_count()]
             joined = (tuple(sorted((*sets[hits.row[at]], int(hits.col[at])))) for at in best)
             grown = dict.fromkeys(larger := [symmetry.first_copy(x, self.z) for x in joined])
-            tightest = min(np.count_nonzero(counts == counts.min(initial=2**30)), len(best))
+            tightest = int((counts == counts.min(initial=2**30)).sum())
             found += list(dict.fromkeys(larger[:tightest]))[: _MOST_CANDIDATES // _LARGEST_GROWN]
         return found
 
