@@ -96,7 +96,7 @@ class BL(PaperBL):
             solved = PaperBL.inner(own, graph, h, edge, rounds)
         else:  # Factors set large fields against each other, on which whole rounds may circle.
             solved = jax.lax.fori_loop(
-                0, rounds, lambda _, x: half_round(graph.without_factors(), x), edge
+                0, 2 * rounds, lambda _, x: half_round(graph.without_factors(), x), edge
             )
         quarter = (edge + half_round(graph, edge)) / 2
         return _on_ties(graph, graph.clip(quarter, own.max_llr), solved)

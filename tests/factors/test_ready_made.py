@@ -104,10 +104,13 @@ def test_a_5g_link_iterates_with_its_demapper_also_where_bits_repeat():
     channel = bj.QAM(64, keep_symbols=True)
     energy = bj.Energy(factors=channel.factors)
     decoders = {"once": bj.BP(), "iterating": bj.BP(energy=energy), "bl": bj.BL(energy=energy)}
+    decoders["bl once"] = bj.BL()
     for code in bj.nr_code(40, 120), bj.nr_code(40, 480):
-        once, iterating, bl = bj.sweep(code, decoders, 4.0, channel=channel, max_frames=1000)
+        once, iterating, bl, bl_once = bj.sweep(
+            code, decoders, 4.0, channel=channel, max_frames=1000
+        )
         assert 0 < iterating.block_errors <= once.block_errors < 700
-        assert bl.block_errors < 1.5 * once.block_errors
+        assert bl.block_errors < 1.5 * bl_once.block_errors
     with pytest.raises(bj.InputError, match="sends some bits twice"):
         bj.sweep(code, bj.CCCP(energy=energy), 4.0, channel=channel)
 
