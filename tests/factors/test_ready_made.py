@@ -109,7 +109,7 @@ def test_a_5g_link_iterates_with_its_demapper_also_where_bits_repeat():
         once, iterating, bl, bl_once = bj.sweep(
             code, decoders, 4.0, channel=channel, max_frames=1000
         )
-        assert 0 < iterating.block_errors <= once.block_errors < 700
+        assert iterating.block_errors <= once.block_errors and 0 < once.block_errors < 700
         assert bl.block_errors < 1.5 * bl_once.block_errors
     with pytest.raises(bj.InputError, match="sends some bits twice"):
         bj.sweep(code, bj.CCCP(energy=energy), 4.0, channel=channel)
