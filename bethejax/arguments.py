@@ -31,7 +31,7 @@ def warn_unless_llrs(values: object, name: str = "llr", hint: str = "") -> None:
     if array.flat[:1000].min() < 0 or (low := float(array.min())) < 0:
         return
     high = float(array.max())
-    if array.dtype.kind == "b" or (low < high == 1 and np.isin(array, (0, 1)).all()):
+    if array.dtype.kind == "b" or (low < high == 1 and is_binary(array)):
         what = "bits"
     elif low <= 0.25 and 0.75 <= high <= 1 and array.size >= 7:
         what = "probabilities"
@@ -45,10 +45,16 @@ def warn_unless_llrs(values: object, name: str = "llr", hint: str = "") -> None:
     )
 
 
+def is_binary(values: Any) -> bool:
+    """Whether there are only zeros and ones. `np.isin` would take 16 bytes for each boolean."""
+    array = np.asarray(values)
+    return array.dtype.kind == "b" or bool(((array == 0) | (array == 1)).all())
+
+
 def binary_rows(name: str, values: Any, size: int, unit: str) -> Any:
     """An array of shape (..., size), of zeros and ones as far as can be seen."""
     array = _rows(name, values, size, unit)
-    if not is_traced(array) and not np.isin(np.asarray(array), (0, 1)).all():
+    if not is_traced(array) and not is_binary(array):
         raise InputError(f"{name} must be binary: only 0 and 1")
     return array
 

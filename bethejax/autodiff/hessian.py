@@ -12,7 +12,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bethejax.aliases import PyTree, SideInformation
-from bethejax.bethe import Energy, check_energy, check_means, fisher, magnetisation, potentials
+from bethejax.bethe import (
+    Energy,
+    check_energy,
+    check_means,
+    fisher,
+    magnetisation,
+    potentials,
+    refuse_factors,
+)
 from bethejax.codes import Code, SpinModel
 from bethejax.drivers.energies import evaluate, problem
 from bethejax.errors import InputError, whole_number
@@ -46,7 +54,7 @@ def hessian_eigenvalues(
     """
     batch, fields = problem(code, llr, fields, syndrome, check_llr, data)
     (energy := check_energy(energy)).refuse_subclass("hessian_eigenvalues")
-    energy.refuse_factors("hessian_eigenvalues")
+    refuse_factors(energy, "hessian_eigenvalues")
     count = whole_number("count", count, most=batch.code.num_bits)
     if batch.check_llr is None and {1, 2} & set(batch.code.layout.check_degrees):
         raise InputError("a hard check of degree 1 or 2 pins its bits, so the Hessian is infinite")

@@ -20,7 +20,7 @@ from bethejax.codes import Code, GallagerEnsemble
 from bethejax.decoders import BL, BP, OSD, Decoder
 from bethejax.drivers.unroll import Unrolling, unroll_here
 from bethejax.errors import InputError, whole_number
-from bethejax.linear_algebra import unbatched
+from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, odds_suffice, tiles
 from bethejax.machinery.with_factors import wired
 from bethejax.pytree import Model, field_names, is_real, replace, with_leaves

@@ -79,13 +79,6 @@ class Energy(Model):
                 f"ignore {type(self).__name__}.lagrangian. BL differentiates any G"
             )
 
-    def refuse_factors(self, user: str) -> None:
-        if self.factors is not None:
-            raise InputError(
-                f"{user} solves each parity check in closed form, and has none for other factors. "
-                "Use fixed_point and covariance"
-            )
-
     def lagrangian(self, graph: Graph, fields: Fields) -> Array:
         """G. The coupling is summed per bit, so ∂G/∂h_l needs no scatter and no check terms."""
         m = magnetisation(fields.bit)
@@ -187,6 +180,14 @@ def check_energy(energy: object) -> Energy:
     if energy is not None and not isinstance(energy, Energy):
         raise InputError(f"energy must be an Energy, such as Energy(potential=f), not {energy!r}")
     return Energy() if energy is None else energy
+
+
+def refuse_factors(energy: Energy, user: str) -> None:
+    if energy.factors is not None:
+        raise InputError(
+            f"{user} solves each parity check in closed form, and has none for other factors. "
+            "Use fixed_point and covariance"
+        )
 
 
 def _per_node(

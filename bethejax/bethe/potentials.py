@@ -13,7 +13,7 @@ from bethejax.aliases import Potential, SideInformation
 from bethejax.arguments import one_real_number
 from bethejax.errors import warn
 from bethejax.kernels.devices import full_precision
-from bethejax.linear_algebra import unbatched
+from bethejax.kernels.linear_algebra import unbatched
 from bethejax.pytree import Frozen, is_traced, replace
 
 

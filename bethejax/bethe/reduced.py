@@ -16,7 +16,7 @@ from jax import Array, lax
 from bethejax.aliases import Operands
 from bethejax.bethe.energy import Energy
 from bethejax.kernels import CERTAIN, Fields, Graph, box_plus, box_sum, moves, sign, sum_product
-from bethejax.linear_algebra import invert
+from bethejax.kernels.linear_algebra import invert
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 

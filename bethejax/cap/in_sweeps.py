@@ -9,7 +9,7 @@ from jax import Array
 
 from bethejax.cap import guard, screening, signs
 from bethejax.channels import Channel, LinearGaussian, awgn, bec, bsc, is_gaussian, is_our_channel
-from bethejax.codes import Code
+from bethejax.codes import Code, has_repeats
 from bethejax.decoders import Decoder
 from bethejax.errors import CapWarning, warn
 from bethejax.kernels import CERTAIN
@@ -30,7 +30,7 @@ def plan_point(decoder: Decoder, channel: Channel, code: Code, noise: float) -> 
 
 def _may_outgrow(channel: Channel, code: Code, noise: float, cap: float) -> bool:
     """Whether a frame from this channel could need more than `cap`."""
-    if code.has_repeats:
+    if has_repeats(code):
         return channel is not bec  # The LLRs of repeated bits add up.
     reach = cap - signs.shortfall(code.layout)
     if channel is awgn:

@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bethejax.aliases import SideInformation, Tree
+from bethejax.arguments import is_binary
 from bethejax.errors import InputError
 from bethejax.kernels.devices import full_precision
 from bethejax.pytree import is_traced
@@ -101,7 +102,7 @@ def checked_probability(probability: Tree) -> Tree:
 
 
 def checked_bits(bits: ArrayLike) -> Array:
-    if not is_traced(bits) and not np.isin(np.asarray(bits), (0, 1)).all():
+    if not is_traced(bits) and not is_binary(bits):
         raise InputError("bits must be binary: only 0 and 1")
     return jnp.asarray(bits)
 

@@ -12,7 +12,7 @@ from bethejax.channels import binary, identity
 from bethejax.channels.binary import Channel
 from bethejax.codes import GallagerEnsemble
 from bethejax.errors import InputError
-from bethejax.linear_algebra import unbatched
+from bethejax.kernels.linear_algebra import unbatched
 
 _PROBE_BITS = 2**16
 

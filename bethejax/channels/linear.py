@@ -17,7 +17,7 @@ from bethejax.channels.binary import as_noise, checked_bits, checked_sigma
 from bethejax.channels.trellis import MAX_TAPS, Trellis
 from bethejax.errors import InputError, check_choice, whole_number
 from bethejax.factors import Factors
-from bethejax.linear_algebra import solve
+from bethejax.kernels.linear_algebra import solve
 from bethejax.pytree import Frozen, is_traced, replace, static
 from bethejax.sharding import over_frames
 

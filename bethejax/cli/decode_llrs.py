@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 import bethejax as bj
-from bethejax.arguments import warn_unless_llrs
+from bethejax.arguments import is_binary, warn_unless_llrs
 from bethejax.channels.binary import checked_sigma
 from bethejax.errors import InputError
 from bethejax.files import disk
@@ -32,7 +32,7 @@ def read_llrs(
     if length is not None and length not in lengths:
         raise InputError(f"--frame-length must be {' or '.join(map(str, sorted(lengths)))}")
     values = load_frames(path, lengths if length is None else {length}, dtype, name)
-    is_hard = np.isin(values, (0, 1)).all()
+    is_hard = is_binary(values)
     if crossover is None:
         warn_unless_llrs(values, str(path), " For a file of bits, give --crossover.")
     if sigma is not None:

@@ -48,24 +48,21 @@ def floor(
     ] = None,
 ) -> None:
     """Estimate block error rates that are too low to count, and name their causes."""
-    if sum(text is not None for text in (ebn0, esn0, noise)) != 1:
-        raise InputError("give exactly one of --ebn0, --esn0 and --noise")
+    options = specs.parse_axes(ebn0, esn0, noise)
     if counts is not None and plot is None:
         raise InputError("--counts goes with --plot")
     if plot is not None:
         check_picture(plot)
     names.check_code(code)
     names.split_decoder(decoder)
-    first, *others = (specs.parse_levels(text) for text in (ebn0, esn0, noise))
     from bethejax.cli import code_specs
 
     matrix, (label, rule) = code_specs.parse_code(code), specs.parse_decoder(decoder)
     points = [] if counts is None else bj.load_results(counts)
-    options: Any = dict(zip(("esn0_db", "noise"), others, strict=True))
     options |= {"accuracy": accuracy, "max_seconds": max_seconds, "max_steps": max_steps}
     try:
         floors = bj.error_floor(
-            matrix, rule, first, channel=specs.parse_channel(channel), seed=seed, **options
+            matrix, rule, channel=specs.parse_channel(channel), seed=seed, **options
         )
     except bj.SweepInterrupted as stop:
         print(stop.results)

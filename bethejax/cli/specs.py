@@ -65,10 +65,17 @@ def parse_channel(text: str) -> Any:
     return bj.QAM(4) if name == "qpsk" else getattr(bj, name)
 
 
-def parse_levels(text: str | None) -> list[float] | None:
+def parse_axes(ebn0: str | None, esn0: str | None, noise: str | None) -> dict[str, Any]:
+    """The levels of the one option that was given, under the name that `sweep` has for it."""
+    texts = {"ebn0_db": ebn0, "esn0_db": esn0, "noise": noise}
+    given = {name: text for name, text in texts.items() if text is not None}
+    if len(given) != 1:
+        raise InputError("give exactly one of --ebn0, --esn0 and --noise")
+    return {name: parse_levels(text) for name, text in given.items()}
+
+
+def parse_levels(text: str) -> list[float]:
     """Numbers and START:STOP:STEP ranges, parted by commas. A range includes its end."""
-    if text is None:
-        return None
     levels = []
     for word in text.split(","):
         numbers = [parse_number(part, "a noise level") for part in word.split(":")]

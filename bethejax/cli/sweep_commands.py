@@ -97,14 +97,12 @@ def sweep(
 
     gallager:N,J,K draws a new matrix for each frame; gallager:N,J,K,seed=S keeps one.
     """
-    if sum(text is not None for text in (ebn0, esn0, noise)) != 1:
-        raise InputError("give exactly one of --ebn0, --esn0 and --noise")
+    levels = specs.parse_axes(ebn0, esn0, noise)
     names.check_code(code)
     names.split_channel(channel)
     words = dict.fromkeys(word for text in decoder or ["bp"] for word in names.expand_grid(text))
     for word in words:
         names.split_decoder(word)
-    levels = [specs.parse_levels(text) for text in (ebn0, esn0, noise)]
     from bethejax.cli import code_specs
 
     is_whole = not (puncture or shorten)
@@ -124,9 +122,6 @@ def sweep(
         points = bj.sweep(
             matrix,
             decoders,
-            levels[0],
-            esn0_db=levels[1],
-            noise=levels[2],
             channel=link,
             max_frames=max_frames if has_rule else 10_000,
             max_errors=max_errors,
@@ -137,6 +132,7 @@ def sweep(
             information_bits=information_bits,
             client=client,
             tiling=bj.Tiling(threads=threads),
+            **levels,
         )
     print(points)
 

@@ -9,13 +9,15 @@ from bethejax.codes.code import (
     bit_positions,
     check_size,
     from_edges,
+    has_repeats,
+    is_sent_whole,
     sent_as,
     uncoded,
 )
 from bethejax.codes.constructions.algebraic import quasi_cyclic
 from bethejax.codes.constructions.degrees import Degrees, nodes_per_edge
 from bethejax.codes.constructions.gallager import GallagerEnsemble, draw_code
-from bethejax.codes.constructions.protographs import Protograph
+from bethejax.codes.constructions.protographs import Protograph, shares_of
 from bethejax.codes.constructions.spin_models import SpinModel
 from bethejax.codes.encoder import Encoder, random_codeword
 from bethejax.codes.layering import RunShape

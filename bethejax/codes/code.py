@@ -88,11 +88,6 @@ class Code(Frozen):
             return sum(self.sending.lengths)
         return self.num_bits - (0 if self.unsent is None else self.unsent.shape[-1])
 
-    @property
-    def has_repeats(self) -> bool:
-        """Whether `transmit` sends some bit more than once."""
-        return self.num_sent > self.num_bits - (0 if self.unsent is None else self.unsent.shape[-1])
-
     @functools.cached_property
     def dimension(self) -> int:
         """Information bits in a codeword: `num_bits` minus the rank over GF(2)."""
@@ -165,7 +160,7 @@ class Code(Frozen):
         """
         positions = self.sent_positions(rv)
         rows = real_rows("llr", llr, len(positions), "bits on the air")
-        sizes = self.num_bits, self.has_repeats
+        sizes = self.num_bits, has_repeats(self)
         return over_frames(add_up, sizes, (positions, rows), lambda: [0, rows.ndim - 1])
 
     def sent_positions(self, rv: int | None = None) -> Array:
@@ -210,6 +205,16 @@ def uncoded(num_bits: int) -> Code:
 def from_edges(checks: Indices, bits: Indices, *shape: int) -> Code:
     """The code whose matrix has ones at (checks, bits)."""
     return Code.from_matrix(scipy.sparse.coo_array((np.ones(len(bits)), (checks, bits)), shape))
+
+
+def is_sent_whole(code: Code) -> bool:
+    """Whether `transmit` sends each bit once and in order, and so changes nothing."""
+    return code.unsent is None and code.sending is None
+
+
+def has_repeats(code: Code) -> bool:
+    """Whether `transmit` sends some bit more than once."""
+    return code.num_sent > code.num_bits - (0 if code.unsent is None else code.unsent.shape[-1])
 
 
 def sent_as(code: Code, sending: Sending) -> Any:

@@ -71,7 +71,7 @@ class BL(PaperBL):
     # Second amendment: the cap on the edges is the price of a violated check. Bits with few checks
     # would rather pay it than flip, so it is doubled. That is more than odds can hold.
 
-    def for_edges(self, graph: Graph) -> tuple[BL, Graph]:
+    def _for_edges(self, graph: Graph) -> tuple[BL, Graph]:
         """This decoder and the graph, as the edge fields see them."""
         if self.paper_rule or not graph.is_uneven:
             return self, graph
@@ -85,7 +85,7 @@ class BL(PaperBL):
     # rounds on all its edges at once circle if it couples its bits strongly.
 
     def inner(self, graph: Graph, h: Array, edge: Field, rounds: int) -> Field:
-        own, graph = self.for_edges(self.energy_in_use().tempered(graph))
+        own, graph = self._for_edges(self.energy_in_use().tempered(graph))
         if self.paper_rule or graph.ties is None:
             return PaperBL.inner(own, graph, h, edge, rounds)
 
@@ -105,7 +105,7 @@ class BL(PaperBL):
         new = super().step(graph, state, index)
         if self.paper_rule or graph.ties is None:
             return new
-        (h, edge), (own, graph) = new.fields, self.for_edges(graph)
+        (h, edge), (own, graph) = new.fields, self._for_edges(graph)
         carried = graph.clip(edge + graph.to_edges(graph.fast(h - state.fields.bit)), own.max_llr)
         return new._replace(fields=Fields(h, _on_ties(graph, carried, edge)))
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from bethejax.aliases import PyTree, SideInformation
 from bethejax.arguments import real_rows
-from bethejax.bethe import Energy, check_energy, reduced
+from bethejax.bethe import Energy, check_energy, reduced, refuse_factors
 from bethejax.codes import Code, SpinModel
 from bethejax.errors import InputError
 from bethejax.factors import Wiring
@@ -93,7 +93,7 @@ def reduced_free_energy(
         raise InputError("bit_fields must be an array of shape (..., num_bits), such as fields.bit")
     bit = real_rows("bit_fields", bit_fields, batch.code.num_bits, "bits")
     unused = np.zeros(batch.code.num_edges, bit.dtype)
-    (energy := check_energy(energy)).refuse_factors("reduced_free_energy")
+    refuse_factors(energy := check_energy(energy), "reduced_free_energy")
     return evaluate(_reduced, energy, batch, Fields(bit, unused))
 
 

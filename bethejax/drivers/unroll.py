@@ -100,9 +100,8 @@ def _loop(run: Unrolling, batch: Batch, form: tiles.Form) -> Attempt:
         trace = Trace(fields=fields, is_capped=jnp.zeros_like(is_done), **records)
         return trace, is_codeword, is_done
 
-    lanes = make_plan(
-        run.tiling, batch.num_edges, stored_states=stored_states(decoder, run.steps)
-    ).lanes
+    stored = stored_states(decoder, run.steps)
+    lanes = make_plan(run.tiling, batch.num_edges, stored_states=stored).lanes
     trace, is_codeword, is_done = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, form))
     llr = tiles.unsort(trace.llr, batch.code.layout.bit_order)
     trace = replace(trace, llr=llr, fields=tiles.unsort_fields(trace.fields, batch.code))

@@ -23,9 +23,8 @@ NEVER = -2 * CERTAIN
 @jax.custom_jvp
 def log_add(a: Array, b: Array) -> Array:
     """`jnp.logaddexp` for finite numbers, in a quarter of its time."""
-    return (
-        larger(a, b) + log_one_plus(decay(smaller(jnp.abs(a - b) / 2, 43))) + 0 * a
-    )  # keeps a NaN
+    correction = log_one_plus(decay(smaller(jnp.abs(a - b) / 2, 43)))
+    return larger(a, b) + correction + 0 * a  # Adding 0 keeps a NaN.
 
 
 # Each share has its own sigmoid. As 1 minus the other, a small one would lose all its digits.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from bethejax.arguments import is_binary
 from bethejax.codes import NOT_BINARY, Code, quasi_cyclic
 from bethejax.errors import FormatError, InputError
 from bethejax.files import (
@@ -77,7 +78,7 @@ def _from_array(path: PathLike, matrix: Any, options: Options) -> Code:
         return _from_rows(path, rows, options)
     if options.block_size is not None:
         return quasi_cyclic(matrix, options.block_size)
-    if matrix.size and not np.isin(matrix, (0, 1)).all():
+    if matrix.size and not is_binary(matrix):
         with _advising(path, matrix.min() == -1):
             return Code.from_matrix(matrix)
     return Code.from_matrix(matrix)
@@ -98,11 +99,11 @@ def _from_text(path: PathLike, text: list[str], options: Options) -> Code:
     widths = [len(row.cells) for row in rows]
     if len(set(widths[1:])) == 1 and widths[1] > 2 and _is_size(rows[0], len(rows) - 1, widths[1]):
         return _from_rows(path, rows[1:], options)
-    is_binary = all(cell in ("0", "1") for row in rows[:1] for cell in _plain(row.cells))
+    starts_binary = all(cell in ("0", "1") for row in rows[:1] for cell in _plain(row.cells))
     is_table = len(set(widths)) <= 1 or (
-        is_binary and (kind == "csv" or widths[0] > 3 or "0" in rows[0].cells)
+        starts_binary and (kind == "csv" or widths[0] > 3 or "0" in rows[0].cells)
     )
-    is_table = is_table and (is_binary or kind not in ("alist", "qc"))
+    is_table = is_table and (starts_binary or kind not in ("alist", "qc"))
     if options.indices_from is not None or (is_table and (kind not in ("alist", "qc") or not body)):
         return _from_rows(path, rows if is_table else body or rows, options)
 
@@ -156,7 +157,7 @@ def _from_rows(path: PathLike, rows: list[Line], options: Options) -> Code:
     # pandas numbers the columns and the rows from 0, and either may be left out.
     for numbers, rest in (matrix[0], matrix[1:]), (matrix[:, 0], matrix[:, 1:]):
         is_counting = len(numbers) > 2 and (numbers == np.arange(len(numbers))).all()
-        if is_counting and rest.size and np.isin(rest, (0, 1)).all():
+        if is_counting and rest.size and is_binary(rest):
             return Code.from_matrix(rest)
     with _advising(path, has_dashes or matrix.min() == -1):
         for row, column in np.argwhere((matrix != 0) & (matrix != 1))[:1]:

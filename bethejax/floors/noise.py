@@ -33,7 +33,6 @@ class Noise:
     """`level` is the one whose error rate is wanted. LLRs suit it, whatever drew the noise."""
 
     loudest: float
-    has_ties: bool
 
     def __init__(self, level: float, size: int) -> None:
         self.level, self.size = level, size
@@ -78,7 +77,7 @@ class Noise:
 class Gaussian(Noise):
     """The receiver sees 1 - noise."""
 
-    loudest, has_ties = 30.0, False
+    loudest = 30.0
     _AMPLITUDES = np.array([0, 0.8, 1.1, 1.4, 1.9, 2.7, 4], np.float32)
 
     def llr(self, noise: np.ndarray) -> np.ndarray:
@@ -135,7 +134,7 @@ class Gaussian(Noise):
 class Flips(Noise):
     """The noise is 1 on a flipped bit, and 0 on the others."""
 
-    loudest, has_ties = 0.5, True
+    loudest = 0.5
     _TRIES = 24
 
     def llr(self, noise: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from bethejax.errors import InputError
+from bethejax.errors import check_confidence
 from bethejax.floors.symmetry import Bits
 
 LEAST_REPLICAS = 8
@@ -96,8 +96,7 @@ class Floor:
 
     def accuracy(self, confidence: float = 0.99) -> float:
         """Half the width of the interval, as a share of the rate, by Student's t over replicas."""
-        if not 0 < confidence < 1:
-            raise InputError(f"confidence must lie between 0 and 1, not {confidence}")
+        check_confidence(confidence)
         if (count := len(self.replicas)) < 2 or not self.block_error_rate:
             return math.inf
         variance = np.var([x[0] + x[1] for x in self.replicas], ddof=1) / count + self.exact[1]

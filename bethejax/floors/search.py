@@ -76,21 +76,28 @@ class Search:
         On a code of large girth the worst sets are too large for a star's impulse to set them off.
         `count` sets are tried at each size.
         """
-        matrix, grown = self.trials.matrix, dict[Bits, None]()
-        degrees, found = matrix.sum(0), list[Bits]()
+        front: list[Bits] = []
+        found: list[Bits] = []
         for size in range(2, _LARGEST_GROWN):
-            sets = [*grown, *(x for x in self.sightings if len(x) == size and x not in grown)]
-            rows = as_rows(sets, self.size)
-            odd = odd_checks(matrix, rows)
-            hits = scipy.sparse.coo_array((touched := odd @ matrix) - touched * rows)
-            hits.eliminate_zeros()
-            counts = odd.sum(1)[hits.row] + degrees[hits.col] - 2 * hits.data
-            best = np.argsort(counts + rng.random(len(counts)))[: count or self._usual_count()]
-            joined = (tuple(sorted((*sets[hits.row[at]], int(hits.col[at])))) for at in best)
-            grown = dict.fromkeys(larger := [symmetry.first_copy(x, self.z) for x in joined])
-            tightest = int((counts == counts.min(initial=2**30)).sum())
-            found += list(dict.fromkeys(larger[:tightest]))[: _MOST_CANDIDATES // _LARGEST_GROWN]
+            seen = (bits for bits in self.sightings if len(bits) == size)
+            sets = list(dict.fromkeys([*front, *seen]))
+            front, tightest = self._with_one_more(rng, sets, count or self._usual_count())
+            found += list(dict.fromkeys(front[:tightest]))[: _MOST_CANDIDATES // _LARGEST_GROWN]
         return found
+
+    def _with_one_more(
+        self, rng: Generator, sets: list[Bits], count: int
+    ) -> tuple[list[Bits], int]:
+        """The best ways to add a bit of an odd check, and how many of them tie for the first."""
+        matrix, rows = self.trials.matrix, as_rows(sets, self.size)
+        odd = odd_checks(matrix, rows)
+        hits = scipy.sparse.coo_array((touched := odd @ matrix) - touched * rows)
+        hits.eliminate_zeros()
+        still_odd = odd.sum(1)[hits.row] + matrix.sum(0)[hits.col] - 2 * hits.data
+        best = np.argsort(still_odd + rng.random(len(still_odd)))[:count]
+        joined = (tuple(sorted((*sets[hits.row[at]], int(hits.col[at])))) for at in best)
+        ties = int((still_odd == still_odd.min(initial=2**30)).sum())
+        return [symmetry.first_copy(bits, self.z) for bits in joined], ties
 
     def ranked(self, rng: Generator, noise: Noise) -> Catalogue:
         """Measure the likeliest candidates, and list the nearest with all their copies."""
@@ -124,9 +131,8 @@ class Search:
         flags = np.zeros((count, self.size), bool)
         degrees = np.diff(by_bit.indptr)[roots]
         keys = rng.random((count, degrees.max(initial=1)))
-        slots = np.where(np.arange(keys.shape[1]) < degrees[:, None], keys, 2).argsort(1)[
-            :, :_NEIGHBOURS
-        ]
+        keys[np.arange(keys.shape[1]) >= degrees[:, None]] = 2
+        slots = keys.argsort(1)[:, :_NEIGHBOURS]
         frames, places = np.nonzero(slots < degrees[:, None])
         checks = by_bit.indices[by_bit.indptr[roots[frames]] + slots[frames, places]]
         start, degree = by_check.indptr[checks], np.diff(by_check.indptr)[checks]

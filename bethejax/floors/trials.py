@@ -14,7 +14,7 @@ from jax import Array
 from numpy.random import Generator
 
 from bethejax.aliases import State
-from bethejax.codes import Code, Encoder
+from bethejax.codes import Code, Encoder, is_sent_whole
 from bethejax.decoders import Decoder, Needs
 from bethejax.drivers.decode import Decoded, Decoding, decode_for_counting
 from bethejax.errors import InputError, whole_number
@@ -110,12 +110,11 @@ class Trials:
         return Inspection(fails, steps, wrong)
 
     def _decoded(self, decoder: Decoder, llr: np.ndarray, words: np.ndarray) -> list[Decoded]:
-        is_whole = self.code.unsent is None and self.code.sending is None
 
         def run(llr: np.ndarray, words: np.ndarray) -> Decoded:
             if self.stop.is_set() or time.monotonic() > self.deadline:
                 raise OutOfTime
-            llr = llr if is_whole else np.asarray(self.code.receive(llr))
+            llr = llr if is_sent_whole(self.code) else np.asarray(self.code.receive(llr))
             llr = llr if self.encoder is None else llr * (1 - 2 * words.astype(np.float32))
             batch = Batch(self.code, llr)  # type: ignore[arg-type]
             return decode_for_counting(*Decoding.checked(decoder, batch, Tiling(), self.max_steps))

@@ -272,7 +272,10 @@ class Graph(Frozen):
         )
 
     def factor_normalisers(self, edge: Array) -> list[Array]:
-        """For each family of factors, Σ ln Z under the normalised weights of its edge fields."""
+        """For each family of factors, Σ ln Z under the normalised weights of its edge fields.
+
+        This serves the library, and may change.
+        """
         return []
 
     def cost(self, bits: Array) -> Array:

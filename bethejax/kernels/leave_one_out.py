@@ -40,9 +40,8 @@ def leave_one_out(combine: Callable[[Array, Array], Array], neutral: float, valu
     blocks = jnp.concatenate([values, padding]).reshape(size, -1, *rest)
     totals = stage(lambda blocks: functools.reduce(combine, blocks), blocks)
     outside = stage(functools.partial(leave_one_out, combine, neutral), totals)
-    return combine(leave_one_out(combine, neutral, blocks), outside[None]).reshape(-1, *rest)[
-        :degree
-    ]
+    inside = leave_one_out(combine, neutral, blocks)
+    return combine(inside, outside[None]).reshape(-1, *rest)[:degree]
 
 
 def other_products(values: Array) -> Array:

@@ -46,13 +46,8 @@ def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) 
 
     like = edge.value if isinstance(edge, Mean) else _widened(edge[:1])
     slots = moves.split_edges(layout.bit_edges, layout.bit_groups)
-    if (
-        start is None
-        and len(slots) == 1
-        and not isinstance(edge, Mean)
-        and slots[0].shape[-1] == 1
-        and is_real(edge)
-    ):
+    is_one_gather = len(slots) == 1 and slots[0].shape[-1] == 1
+    if start is None and is_one_gather and not isinstance(edge, Mean) and is_real(edge):
         return devices.once(add(slots[0], None, theta, edge))
 
     def add_group(group: int, given: tuple[Field | None, Array], edge: Field) -> Field:
@@ -94,12 +89,8 @@ def _over_checks(
     def run(flat: Array) -> Array:
         flags = flat.reshape(shape)
         blocks = (take(flags, index) for index in moves.split_checks(layout, layout.edge_bits, -1))
-        return (
-            moves.join(
-                [functools.reduce(combine, x) if 0 < len(x) <= 32 else reduce(x) for x in blocks]
-            )
-            > 0
-        )
+        each = [functools.reduce(combine, x) if 0 < len(x) <= 32 else reduce(x) for x in blocks]
+        return moves.join(each) > 0
 
     shape = flags.shape  # The flags are worked out in one flat loop, which vectorises better.
     return devices.stage(run, flags.astype(np.uint8).ravel())

@@ -9,7 +9,7 @@ from jax import Array
 
 from bethejax.aliases import PyTree
 from bethejax.kernels import devices, moves
-from bethejax.linear_algebra import unbatched
+from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery.batch import Batch, cast, flatten, unflatten
 from bethejax.machinery.runs import Driver, wrapper
 from bethejax.pytree import is_traced

@@ -11,7 +11,7 @@ from jax import Array
 
 from bethejax.aliases import SideInformation, State
 from bethejax.bethe import Energy, potentials
-from bethejax.codes import Code, uncoded
+from bethejax.codes import Code, has_repeats, is_sent_whole, uncoded
 from bethejax.decoders import Decoder, Needs
 from bethejax.errors import InputError
 from bethejax.factors import Wiring
@@ -111,6 +111,5 @@ def wiring_of(energy: Energy, code: Code) -> Wiring:
     for family in families:
         if not family.is_on_air and (last := family.bits.array.max()) >= code.num_bits:
             raise InputError(f"a factor names bit {last}, but the code has {code.num_bits} bits")
-    is_whole = code.unsent is None and code.sending is None
-    is_needed = not is_whole and any(family.is_on_air for family in families)
-    return Wiring(families, code.sent_positions() if is_needed else None, code.has_repeats)
+    is_needed = not is_sent_whole(code) and any(family.is_on_air for family in families)
+    return Wiring(families, code.sent_positions() if is_needed else None, has_repeats(code))

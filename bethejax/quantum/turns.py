@@ -63,7 +63,8 @@ class Turns:
             last, flips[waiting, number], scores[waiting, number], is_easy = self.round(
                 number, syndromes[waiting], last
             )
-            leaves = is_settled(flips[waiting, : number + 1], scores[waiting, : number + 1], votes)
+            so_far = waiting, slice(number + 1)
+            leaves = _is_settled(flips[so_far], scores[so_far], votes)
             leaves |= is_easy & (number == 0) & (rounds <= _FEW_ROUNDS)
             if leaves.all():
                 break
@@ -126,7 +127,11 @@ class Turns:
 
 
 def _votes(rounds: int) -> int:
-    """Every shot pays for these, so at first a higher limit goes mostly to the few unclear ones."""
+    """How many rounds must name a shot's best answer before it may leave.
+
+    Even the easiest shot takes that many, so the number grows slowly with the limit. Up to 16
+    rounds, a higher limit is then spent mostly on the few unclear shots.
+    """
     return max(2, rounds // 4, rounds - 12)
 
 
@@ -135,7 +140,7 @@ def _likeliest(flips: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return flips[np.arange(len(best)), best // 2, best % 2]
 
 
-def is_settled(flips: np.ndarray, scores: np.ndarray, votes: int) -> np.ndarray:
+def _is_settled(flips: np.ndarray, scores: np.ndarray, votes: int) -> np.ndarray:
     agrees = (flips == _likeliest(flips, scores)[:, None, None]).all(-1)
     rival = np.where(agrees, np.inf, scores).min((1, 2))
     return (agrees[..., 0].sum(1) >= votes) & (rival > scores.min((1, 2)) + _MARGIN)

@@ -1,4 +1,4 @@
-"""The results file as text: one row for each range of frames. docs/sweeps.md describes it."""
+"""The results file as text: one row for each range of frames. docs/formats.md describes it."""
 
 import csv
 import io

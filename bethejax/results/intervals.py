@@ -3,13 +3,12 @@
 import numpy as np
 from scipy.special import betaincinv
 
-from bethejax.errors import InputError
+from bethejax.errors import check_confidence
 
 
 def binomial_interval(errors: float, trials: float, confidence: float) -> tuple[float, float]:
     """The exact (Clopper-Pearson) interval."""
-    if not 0 < confidence < 1:
-        raise InputError(f"confidence must lie between 0 and 1, not {confidence}")
+    check_confidence(confidence)
     tail = (1 - confidence) / 2
     low = betaincinv(errors, trials - errors + 1, tail) if errors > 0 else 0
     high = betaincinv(errors + 1, trials - errors, 1 - tail) if errors < trials else 1

@@ -15,7 +15,7 @@ from bethejax.channels import awgn
 from bethejax.decoders import Decoder
 from bethejax.drivers.decode import Decoding, decode_here
 from bethejax.errors import InputError
-from bethejax.linear_algebra import unbatched
+from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, Plan, Tiling, cast, tiles, wanted_first, widened
 from bethejax.machinery.lanes import Limits, Outcome, Progress, advance
 from bethejax.machinery.pools import Pool, Queue, empty_pool
@@ -40,6 +40,11 @@ class Engine(NamedTuple):
     max_steps: int
     seed: int
     program: Program | None = None  # A user's decoder has one: what was hashed.
+
+    def as_decoding(self, decoder: Decoder) -> Decoding:
+        """The same settings for `decode`. `decoder` is this engine's, on the device at work."""
+        tiling = Tiling(self.plan.lanes, self.plan.swap, burst=self.plan.burst)
+        return Decoding(decoder, tiling, self.form.odds, self.max_steps)
 
 
 class Piece(NamedTuple):
@@ -141,6 +146,10 @@ def numbers_of(seed: int, piece: Piece, serial: int) -> np.ndarray:
     return np.array([seed, *divmod(piece.start, 2**32), piece.frames, serial], np.uint32)
 
 
+def nan_error(piece: Piece) -> InputError:
+    return InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
+
+
 class _OpenPiece:
     """A piece at work. Its frames go back as soon as all before them have finished."""
 
@@ -171,7 +180,7 @@ class Stream:
         self, source: Source, decoder: Decoder, piece: Piece, serial: int
     ) -> tuple[Queue, int, _OpenPiece]:
         """Draw a piece. Return its queue, the frames in that, and its empty scores."""
-        _, _, form, plan, _, seed, _ = self.engine
+        form, plan, seed = self.engine.form, self.engine.plan, self.engine.seed
         inputs = source, np.float32(piece.noise), numbers_of(seed, piece, serial)
         work, size = _OpenPiece(piece, plan.chunk), piece.frames
         if piece.is_watched:
@@ -183,15 +192,13 @@ class Stream:
         else:
             queue, is_valid = widened(draw_queue, (0, 1))(form, plan.chunk, *inputs)
         if not is_valid:
-            raise InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
+            raise nan_error(piece)
         return queue, size, work
 
     def _revise(self, source: Source, decoder: Decoder, work: _OpenPiece, watch: Watch) -> int:
         """Score the doubtful frames by what `decode` makes of them. Return the steps added."""
-        _, _, form, plan, max_steps, _, _ = self.engine
-        tiling = Tiling(plan.lanes, plan.swap, burst=plan.burst)
-        run = Decoding(decoder, tiling, form.odds, max_steps)
-        rows, size = watch.doubtful(work.scores[:-1, 2], max_steps), _TILES_AT_ONCE * plan.lanes
+        run, size = self.engine.as_decoding(decoder), _TILES_AT_ONCE * self.engine.plan.lanes
+        rows = watch.doubtful(work.scores[:-1, 2], self.engine.max_steps)
         before = work.scores[rows, 2].sum()
         for own in (rows[first : first + size] for first in range(0, len(rows), size)):
             batch, sent = _padded(watch.batch, work.sent, np.resize(own, size), len(own))

@@ -13,15 +13,14 @@ from jax import Array
 
 from bethejax.channels import Channel
 from bethejax.codes import Code, GallagerEnsemble
-from bethejax.drivers.decode import Decoded, Decoding, decode_here
-from bethejax.errors import InputError
-from bethejax.machinery import Batch, Tiling, widened
+from bethejax.drivers.decode import Decoded, decode_here
+from bethejax.machinery import Batch, widened
 from bethejax.pytree import field_names, static
 from bethejax.results import CAPPED, NO_CODEWORD, WRONG_CODEWORD
 from bethejax.sweeps import engine
 from bethejax.sweeps.engine import Done, Engine, Stream, Supply
 from bethejax.sweeps.source import Source, frame_keys, make_source, random_bits
-from bethejax.transport import TransportBlock
+from bethejax.transport import TransportBlock, chain_of
 from bethejax.transport.chain import Chain
 
 
@@ -75,7 +74,7 @@ def source_for(
         code = dataclasses.replace(code, bits_per_symbol=int(width))
     plain = make_source(code.code, channel, levels, random_codewords=True, num_sent=code.num_sent)
     parts = {name: getattr(plain, name) for name in field_names(plain)}
-    return LinkSource(**parts, link=code, chain=code.chain)
+    return LinkSource(**parts, link=code, chain=chain_of(code))
 
 
 def open_stream(
@@ -86,14 +85,13 @@ def open_stream(
         yield from Stream(own, next_piece, device)
         return
     source, decoder = jax.device_put(own[:2], device or jax.local_devices()[0])
-    tiling = Tiling(own.plan.lanes, own.plan.swap, burst=own.plan.burst)
-    run = Decoding(decoder, tiling, own.form.odds, own.max_steps)
+    run = own.as_decoding(decoder)
     rows = np.arange(own.plan.chunk, dtype=np.uint32)
     for serial, piece in enumerate(iter(next_piece, None)):
         began, numbers = time.perf_counter(), engine.numbers_of(own.seed, piece, 0)
         batch, words = widened(engine.draw, ())(source, np.float32(piece.noise), numbers, rows)
         if np.isnan(np.asarray(batch.llr).min()):
-            raise InputError(f"the channel gave a NaN at noise level {piece.noise:g}")
+            raise engine.nan_error(piece)
         scores = np.asarray(_score(source.chain, words, decode_here(run, batch)))[: piece.frames]
         # The first piece may have spent its time compiling.
         yield Done(piece, scores, (time.perf_counter() - began) * (serial > 0))

@@ -12,12 +12,20 @@ from bethejax.aliases import SideInformation
 from bethejax.bethe import Energy, potentials
 from bethejax.channels import QAM, Channel, LinearGaussian, Reception, binary, identity
 from bethejax.channels.normals import quick_awgn
-from bethejax.codes import Code, Encoder, GallagerEnsemble, draw_code, gf2, random_codeword
+from bethejax.codes import (
+    Code,
+    Encoder,
+    GallagerEnsemble,
+    draw_code,
+    gf2,
+    is_sent_whole,
+    random_codeword,
+)
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError
 from bethejax.kernels.devices import stage_always as stage
 from bethejax.kernels.devices import written_for
-from bethejax.linear_algebra import unbatched
+from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, check_data, check_decoder
 from bethejax.machinery.with_factors import checks_in_use, wired, wired_energy
 from bethejax.pytree import Frozen, replace, static
@@ -108,7 +116,7 @@ class Source(Frozen):
 
         words = jnp.zeros((len(low), code.num_bits), jnp.int8)
         words = words if sent is None or self.flips else sent
-        is_whole = self.code.unsent is None and self.code.sending is None
+        is_whole = is_sent_whole(self.code)
         bits = words if is_whole else stage(self.code.transmit, words)
         llr, data = self.heard(noise_keys, bits, noise)
         llr = llr if is_whole else stage(self.code.receive, llr)

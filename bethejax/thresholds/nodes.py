@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.aliases import Indices, Operands
-from bethejax.codes import Code, Degrees, Protograph, nodes_per_edge
+from bethejax.codes import Code, Degrees, Protograph, is_sent_whole, nodes_per_edge, shares_of
 from bethejax.errors import InputError
 from bethejax.settings import Number
 from bethejax.thresholds.densities import Algebra, dot
@@ -30,8 +30,7 @@ def as_ensemble(given: Ensemble | Code) -> Ensemble:
 
 def ensemble_of(code: Code) -> Ensemble:
     """All codes with the same degrees or, unless every bit is sent once, the same protograph."""
-    is_plain = code.sending is None and not len(code.punctured)
-    return Degrees.from_code(code) if is_plain else Protograph.from_code(code)
+    return Degrees.from_code(code) if is_sent_whole(code) else Protograph.from_code(code)
 
 
 def edges_per_bit(ensemble: Ensemble) -> Number:
@@ -72,7 +71,7 @@ def from_bits(
 
 def _priors(algebra: Algebra, protograph: Protograph, channel: Array) -> Array:
     """For each column, a mixture of bits that are known, unheard, or heard so many times."""
-    shares = protograph.shares()
+    shares = shares_of(protograph)
     nothing, certain = (jnp.asarray(x, channel.dtype) for x in (algebra.nothing, algebra.certain))
     heard = [nothing, channel]
     while len(heard) < shares.shape[1]:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from bethejax.aliases import Indices, Operands, PyTree, Tree
 from bethejax.channels import Channel, awgn
-from bethejax.codes import Code, Degrees, Protograph
+from bethejax.codes import Code, Degrees, Protograph, shares_of
 from bethejax.errors import InputError, check_choice
 from bethejax.pytree import is_traced
 from bethejax.thresholds import evolution, fixed_entropy, nodes
@@ -73,7 +73,7 @@ def _refuse_floors(ensemble: Ensemble) -> None:
             )
         return
     checks, bits = ensemble.edges()
-    erased = np.clip(ensemble.shares()[:, 0], 1e-3, 1 - 1e-15)
+    erased = np.clip(shares_of(ensemble)[:, 0], 1e-3, 1 - 1e-15)
     message, at_checks, at_bits = erased[bits], _others(checks), _others(bits)
     for _ in range(1000):
         lost = np.log(np.maximum(-np.expm1(at_checks @ np.log1p(-message)), 1e-300))

@@ -61,18 +61,13 @@ class TransportBlock:
     buffer_size: int | None
 
     @property
-    def chain(self) -> Chain:
-        """This serves the library, and may change."""
-        return _chain(self)
-
-    @property
     def code(self) -> Code:
         """The code of every code block."""
-        return self.chain.code
+        return chain_of(self).code
 
     @property
     def num_blocks(self) -> int:
-        return self.chain.num_blocks
+        return chain_of(self).num_blocks
 
     @property
     def num_sent(self) -> int:
@@ -86,9 +81,9 @@ class TransportBlock:
 
     def encode(self, message: ArrayLike, rv: int | None = None) -> Array:
         """The bits on the air, int8, from a payload of shape (..., payload)."""
-        link = self._that_sends(rv)
+        chain = chain_of(link := self._that_sends(rv))
         rows = binary_rows("message", message, self.payload, "payload bits")
-        return link.chain.transmit(link.chain.codewords(rows), link._picked(rv))
+        return chain.transmit(chain.codewords(rows), link._picked(rv))
 
     def receive(self, llr: ArrayLike, rv: int | None = None) -> Array:
         """The decoder's input, shape (..., num_blocks, code.num_bits). Differentiable.
@@ -101,7 +96,7 @@ class TransportBlock:
         if rv is None and rows.shape[-1] in ends:
             which = which[: ends.index(rows.shape[-1]) + 1]
         rows = real_rows("llr", rows, sum(self.n[at] for at in which), "bits on the air")
-        return self.chain.receive(rows, which)
+        return chain_of(self).receive(rows, which)
 
     def extract(self, words: ArrayLike) -> TransportResult:
         """The payload and its verdicts, from decoded code blocks (..., num_blocks, bits)."""
@@ -110,7 +105,7 @@ class TransportBlock:
             raise InputError(
                 f"words has shape {rows.shape}, but there are {self.num_blocks} blocks"
             )
-        return TransportResult(*self.chain.extract(rows))
+        return TransportResult(*chain_of(self).extract(rows))
 
     def decode(
         self,
@@ -196,12 +191,13 @@ def nr_transport_block(
     link = TransportBlock(
         payload, lengths, target, versions, width, whole_number("layers", layers), limit
     )
-    _chain(link)  # It checks the rest.
+    chain_of(link)  # It checks the rest.
     return link
 
 
 @functools.lru_cache(maxsize=32)
-def _chain(link: TransportBlock) -> Chain:
+def chain_of(link: TransportBlock) -> Chain:
+    """The arrays that these settings stand for."""
     segments, width = segment(link.payload, link.target_rate), link.bits_per_symbol or 1
     each = [shares(length, segments.count, width * link.layers) for length in link.n]
     options = {"rv": link.rv, "graph": segments.graph, "buffer_size": link.buffer_size}

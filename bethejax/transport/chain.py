@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bethejax.codes import Code, Encoder
+from bethejax.codes import Code, Encoder, has_repeats
 from bethejax.codes.sending import add_up, interleaved, pick
 from bethejax.pytree import Frozen, static
 from bethejax.transport.crc import CRC, CRC24B
@@ -61,7 +61,7 @@ class Chain(Frozen):
     @jax.jit(static_argnums=2)
     def receive(self, llr: Array, which: tuple[int, ...]) -> Array:
         size = self.num_blocks * self.code.num_bits
-        sums = add_up(size, self.code.has_repeats, self._places(which), llr)
+        sums = add_up(size, has_repeats(self.code), self._places(which), llr)
         return sums.reshape(*sums.shape[:-1], self.num_blocks, self.code.num_bits)
 
     @jax.jit

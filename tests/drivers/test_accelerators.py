@@ -129,3 +129,14 @@ def test_the_best_tiling_is_the_one_that_the_clock_favours(monkeypatch):
     monkeypatch.setattr(best_tiling, "decode", slow_unless_wide)
     monkeypatch.setattr(best_tiling, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
     assert bj.best_tiling(bj.BP(), code, llr) == bj.Tiling(64)
+
+
+def test_linear_algebra_follows_the_chosen_device_and_not_the_machines_first(monkeypatch):
+    def program():
+        send = jax.vmap(lambda key: bj.MIMO(4, detector="mmse")(key, np.zeros(8), 0.5)[0])
+        return str(jax.make_jaxpr(send)(jax.random.split(jax.random.key(0), 3)))
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "cuda")
+    assert "custom_vmap" not in program()
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert "custom_vmap" in program()

@@ -1,6 +1,7 @@
 import itertools
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import jax
@@ -164,3 +165,14 @@ def test_without_the_extra_the_message_says_what_to_install(monkeypatch):
     for use in lambda: bj.ErrorModel.from_stim("a.dem"), bj.sinter_decoders:
         with pytest.raises(bj.InputError, match=r"\[quantum\]"):
             use()
+
+
+def test_checking_many_shots_takes_little_more_memory_than_they_do():
+    steane = bj.hamming(3).to_matrix()
+    model, shots = bj.ErrorModel.from_css(steane, steane, 0.01), np.zeros((10**6, 3), bool)
+    tracemalloc.start()
+    try:
+        model.syndromes(shots)
+        assert tracemalloc.get_traced_memory()[1] < 3 * shots.nbytes
+    finally:
+        tracemalloc.stop()

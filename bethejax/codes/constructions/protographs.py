@@ -84,17 +84,10 @@ class Protograph(Frozen):
         is_whole = ((uses[:, 0] == 1) | (uses[:, 1] == 1)).all()
         return cls(base, np.flatnonzero(uses[:, 0] == 1), None if is_whole else uses)
 
-    def shares(self) -> np.ndarray:
-        """`uses` as an array, also where `punctured` says it all."""
-        if self.uses is not None:
-            return np.array(self.uses)
-        is_punctured = np.isin(np.arange(len(self.base[0])), self.punctured)
-        return np.stack([is_punctured, ~is_punctured], 1).astype(float)
-
     @property
     def rate(self) -> float:
         """The design rate, by the bits that are sent."""
-        shares = self.shares()
+        shares = shares_of(self)
         return float((shares.sum() - len(self.base)) / (shares * range(shares.shape[1])).sum())
 
     def edges(self) -> tuple[Indices, Indices]:
@@ -126,6 +119,14 @@ class Protograph(Frozen):
         checks, bits = np.shape(self.base)
         unsent = f", {len(self.punctured)} punctured" * bool(self.punctured)
         return f"Protograph({checks} checks, {bits} bits, {np.sum(self.base)} edges{unsent})"
+
+
+def shares_of(protograph: Protograph) -> np.ndarray:
+    """Its `uses` as an array, also where `punctured` says it all."""
+    if protograph.uses is not None:
+        return np.array(protograph.uses)
+    is_punctured = np.isin(np.arange(len(protograph.base[0])), protograph.punctured)
+    return np.stack([is_punctured, ~is_punctured], 1).astype(float)
 
 
 def _closing(checks: Indices, bits: Indices, shifts: Indices, check: int, bit: int) -> Indices:

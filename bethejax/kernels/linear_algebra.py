@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
+from bethejax.kernels.devices import is_cpu
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -28,7 +30,7 @@ _RANKS = dict.fromkeys(
 
 def solve(matrix: Array, right: Array) -> Array:
     """`jnp.linalg.solve` for two matrices, which never hangs, whoever applies `vmap` to it."""
-    if jax.default_backend() != "cpu":
+    if not is_cpu():
         return jnp.linalg.solve(matrix, right)
     in_turn = jax.custom_batching.sequential_vmap(jnp.linalg.solve)
     still = lax.stop_gradient(matrix)
@@ -54,7 +56,7 @@ def unbatched(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @functools.wraps(function)
     def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        if jax.default_backend() != "cpu":
+        if not is_cpu():
             return function(*arguments, **options)
         trace = jax.make_jaxpr(lambda: function(*arguments, **options), return_shape=True)
         program, shapes = trace()
