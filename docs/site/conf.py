@@ -25,7 +25,8 @@ CONTENTS = {
         "docs/architecture"
     ),
     "Reference": (
-        "docs/api docs/formats docs/compatibility docs/glossary docs/bibliography CONTRIBUTING"
+        "docs/api docs/formats docs/heuristics docs/compatibility docs/glossary "
+        "docs/bibliography CONTRIBUTING"
     ),
 }
 
@@ -49,7 +50,8 @@ def _entry(name: str) -> str:
         return f".. py:data:: bethejax.{name}\n\n   The type ``{value}``.\n"
     if not isinstance(value, type):
         return f".. autofunction:: bethejax.{name}\n"
-    return f".. autoclass:: bethejax.{name}\n   :members:\n"
+    members = "" if "The methods are for the library" in value.__doc__ else "   :members:\n"
+    return f".. autoclass:: bethejax.{name}\n{members}"
 
 
 def _reference(page: str) -> str:
@@ -83,7 +85,9 @@ def _plain_text(app: Any, what: str, name: str, obj: Any, options: Any, lines: l
 
 def _as_mathml(writer: Any, node: nodes.Element) -> None:
     is_block = isinstance(node, nodes.math_block)
-    writer.body.append(convert(node.astext(), display="block" if is_block else "inline"))
+    # TeX leaves a thin space after the name of a function, and MathML does not.
+    text = re.sub(r"\\(ln|exp|tanh)(?=\s*[\w\\])(?![a-z])", r"\\\1\\,", node.astext())
+    writer.body.append(convert(text, display="block" if is_block else "inline"))
     raise nodes.SkipNode
 
 
