@@ -131,5 +131,6 @@ if __name__ == "__main__":
         x.__name__: x for x in (small_bicycle, inner_decoders, surface_codes, large_surface_codes)
     }
     parts["noisy_144"] = functools.partial(large_bicycle, 0.005, 20_000, 12)
+    parts["noisy_144_by_default"] = functools.partial(large_bicycle, 0.005, 20_000, 4)
     parts["quiet_144"] = functools.partial(large_bicycle, 0.003, 100_000, 4)
     run_parts("studies.both_bases", {name: (part, 1) for name, part in parts.items()})
