@@ -90,7 +90,7 @@ def plot_trapping_set(code: Code, bits: ArrayLike, ax: Axes | None = None) -> Ax
     for bit, (x, y) in zip(bits, at_bits, strict=True):
         circle = {"boxstyle": "circle", "fc": "white", "ec": "black"}
         ax.text(x, y, str(bit), ha="center", va="center", fontsize="x-small", bbox=circle)
-    ax.set(title=f"a ({len(bits)}, {is_odd.sum()}) set", aspect="equal")
+    ax.set(title=f"({len(bits)}, {is_odd.sum()}) trapping set", aspect="equal")
     ax.margins(0.1)
     ax.set_axis_off()
     return ax
