@@ -13,7 +13,7 @@ from jax import Array
 from bethejax.bethe import Energy
 from bethejax.decoders.bp import PaperBP
 from bethejax.decoders.contract import Needs
-from bethejax.errors import InputError, check_choice
+from bethejax.errors import InputError
 from bethejax.kernels import Field, Graph, Layer, min_sum, sum_product
 from bethejax.pytree import static
 from bethejax.settings import Number, number
@@ -61,7 +61,8 @@ class BP(PaperBP):
         if not callable(self.rule) and self.rule not in list(RULES):
             names = ", ".join(map(repr, RULES))
             raise InputError(f"rule must be {names} or a function, not {self.rule!r}")
-        check_choice("schedule", self.schedule, "flooding", "layered")
+        if self.schedule not in ("flooding", "layered"):
+            raise InputError(f"schedule must be 'flooding' or 'layered', not {self.schedule!r}")
         self.energy_in_use().refuse_subclass("BP")
         if self.energy_in_use().bit_counting is not None:
             raise InputError(

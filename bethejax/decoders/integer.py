@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bethejax.decoders.contract import Decoder, Needs
-from bethejax.errors import InputError, check_choice
+from bethejax.errors import InputError
 from bethejax.kernels import Decision, Fields, Graph, Layer, min_sum
 from bethejax.pytree import static
 from bethejax.settings import Number, number
@@ -61,7 +61,8 @@ class IntegerMinSum(Decoder[Counts]):
         super().__post_init__()
         if self.message_bits is None:
             vars(self)["message_bits"] = 7 if (self.channel_bits, self.sum_bits) == (6, 8) else 6
-        check_choice("schedule", self.schedule, "flooding", "layered")
+        if self.schedule not in ("flooding", "layered"):
+            raise InputError(f"schedule must be 'flooding' or 'layered', not {self.schedule!r}")
         if self.sum_bits < max(self.channel_bits, self.message_bits):
             raise InputError("sum_bits must be at least channel_bits and message_bits")
         if not isinstance(self.scale, jax.core.Tracer) and self.scale * 32 % 1:
