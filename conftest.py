@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 from pathlib import Path
 
 import jax
@@ -44,6 +45,14 @@ def _optimise_only_for_many_frames(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", IS_HASTY and not is_long)
     if is_long:
         monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS", raising=False)
+
+
+@pytest.fixture(autouse=True)
+def _hear_ctrl_c():
+    """A shell starts background jobs with SIGINT ignored, and children would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(autouse=True, scope="module")

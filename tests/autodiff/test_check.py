@@ -42,6 +42,7 @@ def test_nan_fails_and_a_wrong_shape_raises():
         bj.check_gradient(jnp.sum, jnp.sum, np.ones(3))
 
 
+@pytest.mark.slow
 def test_only_the_printed_kappa_fails_on_an_awkward_code():
     code = bj.Code.from_matrix(matrix_of([(), (0,), (0, 1), (1, 2, 3), (0, 2, 4)], 6))
     assert [v.equation for v in equations.verify(code) if not v.check] == [

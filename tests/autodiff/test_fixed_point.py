@@ -30,6 +30,7 @@ def test_on_a_tree_the_response_is_exact(decoder):
     assert_allclose(bj.covariance(decoder, code, llr), covariance, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_hessian_of_log_z_is_the_covariance():
     code = bj.Code.from_matrix(TREE)
     hessian = jax.jit(jax.hessian(lambda llr: bj.log_partition(bj.BP(), code, llr)))(LLR[:10])

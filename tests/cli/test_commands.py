@@ -54,6 +54,7 @@ def test_sweep_merge_and_plot(command):
     )
 
 
+@pytest.mark.slow
 def test_reproduce_writes_counts_and_both_plots(command, monkeypatch):
     monkeypatch.setattr(experiment, "QUICK", ({1.0: 20, 2.0: 30}, 10))
     assert "CCCP" in command("reproduce --quick --out here")

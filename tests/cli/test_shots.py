@@ -44,6 +44,7 @@ def test_the_default_keeps_every_detector_of_a_repetition_code(command):
 
 @pytest.mark.filterwarnings("default:the .* shots of")
 @pytest.mark.parametrize("noise", [0.001, 0.01])
+@pytest.mark.slow
 def test_packed_observables_are_not_taken_for_further_shots_in_silence(command, noise):
     circuit = stim.Circuit.generated(
         "surface_code:rotated_memory_z", distance=3, rounds=3, after_clifford_depolarization=noise

@@ -65,6 +65,7 @@ def test_forward_derivatives_of_decode_are_those_of_unroll():
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-4), ours, theirs)
 
 
+@pytest.mark.slow
 def test_decode_can_mask_a_loss_and_says_why_it_has_no_gradient():
     def masked(llr):
         return jnp.where(bj.decode(bj.BP(), CODE, llr, 1).is_codeword, (llr**2).sum(1), 0).sum()

@@ -76,6 +76,7 @@ def test_a_component_code_is_decoded_exactly(matrix, float64):
     assert result.is_codeword == (not ((wanted < 0) @ matrix.T % 2).any())
 
 
+@pytest.mark.slow
 def test_a_product_code_decodes_better_by_its_components_than_by_its_checks():
     grid, hamming = np.arange(49).reshape(7, 7), bj.hamming(3)
     code, energy = bj.generalised_code([(grid, hamming), (grid.T, hamming)])
@@ -91,6 +92,7 @@ def test_a_product_code_decodes_better_by_its_components_than_by_its_checks():
         bj.decode(decoders["components"], code, -np.ones(49), syndrome=np.zeros(42))
 
 
+@pytest.mark.slow
 def test_on_severe_interference_the_trellis_has_no_floor_where_the_potential_has():
     words = "sweep regular:96,3,6 --channel isi:1,2,1 --esn0 7 --max-frames 1000 --out run.csv"
     decoders = "--decoder bp:factors=true --decoder bl"
@@ -115,6 +117,7 @@ def test_a_5g_link_iterates_with_its_demapper_also_where_bits_repeat():
         bj.sweep(code, bj.CCCP(energy=energy), 4.0, channel=channel)
 
 
+@pytest.mark.slow
 def test_keys_and_saved_decoders_tell_tables_and_scopes_apart():
     def decoder(bits=((0, 1),), weight=0.5):
         return bj.BP(energy=bj.Energy(factors=bj.Factors(bits, table=weight * np.eye(2))))

@@ -49,6 +49,7 @@ def test_several_runs_match_the_transcription_in_a_whole_tile(decoder, transcrib
     assert_allclose(bj.unroll(decoder, CODE, llr, 2).llr[-1], expected, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_the_runs_matches_a_difference(float64):
     llr, direction = (noisy_llrs(CODE.num_bits, 1.5, seed, np.float64) for seed in (0, 1))
 

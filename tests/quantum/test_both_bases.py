@@ -157,6 +157,7 @@ def test_under_biased_noise_both_bases_are_not_clearly_worse(mix):
     assert both.sum() < truth.sum() and min(chance_of_so_few(x, both) for x in others) > 1e-3
 
 
+@pytest.mark.slow
 def test_sinter_decodes_both_bases():
     shots, truth = sample(circuit := memory(), 256)
     expected = wrong(circuit, "both", shots, truth) ^ truth[:, 0]

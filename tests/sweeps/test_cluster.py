@@ -43,6 +43,7 @@ def relaxed_as_in_a_notebook():
     return Relaxed
 
 
+@pytest.mark.slow
 def test_a_class_from_a_notebook_keeps_its_settings(client):
     decoder = relaxed_as_in_a_notebook()(0.01, 10.0)
     run = functools.partial(bj.sweep, T, decoder, 2.5, max_frames=500, max_steps=20)

@@ -171,7 +171,8 @@ def test_a_sweep_widens_a_default_cap_and_warns_of_a_fixed_one_also_when_it_resu
         with pytest.warns(bj.CapWarning, match=r"max_llr=15 .* Use max_llr=510") as record:
             (fixed,) = run(bj.BP(rule="min-sum", adaptive_cap=False))
         assert len(record) == 1 and fixed.capped_errors > 0.9 * fixed.block_errors > 300
-    assert bj.load_results("run.csv")[2].capped_errors == fixed.capped_errors
+    (stored,) = (point for point in bj.load_results("run.csv") if point.decoder == "bp")
+    assert stored.capped_errors == fixed.capped_errors
     assert set(pandas.read_csv("run.csv").bethejax_format) == {1, 2}
 
 

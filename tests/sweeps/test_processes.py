@@ -31,14 +31,6 @@ COMMAND = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def _children_hear_ctrl_c():
-    """A shell starts background jobs with SIGINT ignored, and children would inherit that."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def start(frames, *more, **environment):
     return subprocess.Popen(
         [*COMMAND, "--max-frames", str(frames), *more],
@@ -61,6 +53,7 @@ def wait_for_rows():
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_stopped_run_keeps_its_counts_and_goes_on(stop):
     with start(10**9) as process:
         try:
