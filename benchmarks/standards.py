@@ -122,17 +122,13 @@ def transport_blocks() -> None:
     # Sionna is fastest on small batches, which stay in the cache.
     runs = {"Sionna, eager": (theirs, 4), "BP": (functools.partial(ours, bj.BP()), 128)}
     runs["layered BP"] = functools.partial(ours, bj.BP(schedule="layered")), 128
-    seconds = {}
+    seconds = race({name: functools.partial(x, slice(size)) for name, (x, size) in runs.items()})
+    rates = {name: size / seconds[name] for name, (_, size) in runs.items()}
     for name, (run, size) in runs.items():
-        run(slice(size))
-        began = time.perf_counter()
         bits = np.concatenate([run(slice(at, at + size)) for at in range(0, len(message), size)])
-        seconds[name] = time.perf_counter() - began
-        ratio = seconds["Sionna, eager"] / seconds[name]
-        speed = f"{len(bits) / seconds[name]:.1f} blocks/s, {ratio:.0f} x"
         report(
             f"20,496 bits on 16-QAM: {name}",
-            speed,
+            f"{rates[name]:.1f} blocks/s, {rates[name] / rates['Sionna, eager']:.0f} x",
             f"{(bits != message).any(1).sum()} errors in 256",
         )
 
