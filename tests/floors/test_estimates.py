@@ -77,6 +77,15 @@ def test_on_the_bsc_against_all_patterns_with_and_without_enumeration():
     assert mixed.failing_shares[3] == pytest.approx(shares[3], rel=0.2)
 
 
+@pytest.mark.parametrize("punctured", [[], [0]], ids=["few patterns", "ties"])
+def test_where_a_few_enumerated_patterns_are_the_whole_rate_a_users_decoder_is_trusted(punctured):
+    """A tie between two bits fails on half of the words."""
+    p, code = 0.001, REPEATS.puncture(punctured)
+    (floor,) = bj.error_floor(code, Late(), channel=bj.bsc, noise=p, max_steps=2)
+    first = p if punctured else binom.sf(1, 3, p)
+    assert covers(floor, 1 - (1 - first) * binom.cdf(2, 5, p)) and len(floor.replicas) == 8
+
+
 def test_without_the_set_that_matters_it_warns_and_gives_a_lower_bound(monkeypatch):
     far = search.Catalogue([(3, 4, 5, 6, 7)], np.array([5**0.5]))
     monkeypatch.setattr(search.Search, "ranked", lambda *_: far)
