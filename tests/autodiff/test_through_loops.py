@@ -34,6 +34,7 @@ def test_gradients_match_finite_differences(decoder, float64):
 @pytest.mark.parametrize(
     "decoder", [bj.BP(), bj.CCCP(2), bj.BL(inner_steps=2), bj.BP(max_llr=np.inf)], ids=repr
 )
+@pytest.mark.slow
 def test_float32_gradients_are_finite_at_extremes_and_agree_with_float64(decoder):
     llr = np.random.default_rng(0).choice([0, 30, -30, 1e30, np.inf, -np.inf], (20, 12))
     llr[0], llr[1], llr[2], llr[2, :4] = 0, noisy_llrs(12, 1.2), noisy_llrs(12, 1.2), 0

@@ -252,6 +252,7 @@ def test_a_broken_contract_names_the_cause(decoder, cause):
     ],
     ids=["bp", "damped", "layered", "cccp", "bl", "osd", "odds"],
 )
+@pytest.mark.slow
 def test_a_warm_start_goes_on_where_a_run_ended(decoder):
     llr = LLR / 4
     half = bj.unroll(decoder, CODE, llr, 2)

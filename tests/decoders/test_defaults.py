@@ -21,6 +21,7 @@ each_decoder = pytest.mark.parametrize("decoder", DECODERS.values(), ids=DECODER
 
 
 @each_decoder
+@pytest.mark.slow
 def test_5g_has_no_floor_on_any_bit(decoder):
     """A small form of studies/defaults.py, on the family whose bits have the fewest checks."""
     points = bj.sweep(bj.nr_code(120, 240), decoder, [6.0, 8.0], max_frames=256, max_steps=200)
@@ -42,6 +43,7 @@ def test_integer_min_sum_overrules_a_bit_with_one_check(build, level, frames):
 
 
 @each_decoder
+@pytest.mark.slow
 def test_a_warm_start_follows_the_new_llrs(decoder):
     code, random = bj.tanner(), np.random.default_rng(0)
     old, new = np.asarray(bj.Encoder.from_code(code).encode(random.integers(0, 2, (2, 24, 64))))

@@ -75,6 +75,7 @@ def test_also_with_large_degrees(name):
 
 @pytest.mark.parametrize("kind", [bj.BP, bj.CCCP, bj.BL])
 @pytest.mark.parametrize("is_soft", [False, True])
+@pytest.mark.slow
 def test_trees_are_solved_exactly(kind, is_soft, float64):
     code, llr = bj.Code.from_matrix(TREE), np.random.default_rng(0).normal(size=10)
     checks = {

@@ -46,6 +46,7 @@ def test_one_large_wrong_llr_is_overruled(decoder, size):
 
 @pytest.mark.parametrize("decoder", [bj.BL(), bj.CCCP(), bj.preset("near-ml")], ids=repr)
 @pytest.mark.parametrize("prior", [1e-5, 1e-6, 1e-7, 1e-12])
+@pytest.mark.slow
 def test_tiny_priors_correct_every_single_error(decoder, prior):
     llr = np.full(155, np.log((1 - prior) / prior), np.float32)
     result = bj.decode(decoder, T, llr, syndrome=T.to_matrix().T.toarray())

@@ -65,6 +65,7 @@ def test_the_fast_and_the_exact_arithmetic_agree(kind, seed, scale, cap):
 
 @pytest.mark.parametrize("kind", ["bp", "cccp", "bl", "damped", "min-sum", "osd"])
 @given(seed=SEEDS, scale=SCALES, cap=CAPS)
+@pytest.mark.slow
 def test_flipping_the_input_by_a_codeword_flips_the_output(kind, seed, scale, cap):
     decoder, code, llr, random = draw(kind, seed, scale, cap)
     matrix = code.to_matrix().toarray()
@@ -82,6 +83,7 @@ def test_flipping_the_input_by_a_codeword_flips_the_output(kind, seed, scale, ca
 
 @pytest.mark.parametrize("kind", ["bp", "cccp", "bl", "damped", "own"])
 @given(seed=SEEDS, scale=SCALES, cap=CAPS, is_soft=st.booleans())
+@pytest.mark.slow
 def test_on_a_tree_a_converged_result_equals_enumeration(kind, seed, scale, cap, is_soft):
     decoder, _, _, random = draw(kind, seed, scale, cap)
     checks = [(0, 1, 2), (2, 3, 4, 5), (5, 6, 7), (random.choice([0, 3, 6]), 8, 9)]

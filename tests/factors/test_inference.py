@@ -142,6 +142,7 @@ def chain(stay, w, gain):
 
 
 @pytest.mark.parametrize("name", DECODERS)
+@pytest.mark.slow
 def test_a_users_function_reads_data_and_has_leaves(name, float64):
     def decoder(stay):
         source = bj.Factors([[5, 6, 7, 8, 9]], log_z=jax.tree_util.Partial(chain, stay))

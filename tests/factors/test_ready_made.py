@@ -48,6 +48,7 @@ def test_the_trellis_gives_the_exact_posterior(taps, detector, punctured, float6
 
 
 @pytest.mark.parametrize(("order", "labels", "size"), [(16, None, 8), (64, "5g", 10), (4, None, 1)])
+@pytest.mark.slow
 def test_the_demapper_takes_priors_and_counts_the_channel_once(order, labels, size, float64):
     channel = bj.QAM(order, labels, keep_symbols=True)
     words, prior = words_of(size + -size % channel.bits_per_symbol), np.linspace(-3, 2, size)
