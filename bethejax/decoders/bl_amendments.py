@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -49,11 +49,17 @@ class BL(PaperBL):
     def init(self, graph: Graph) -> Descent:
         if self.paper_rule:
             return super().init(graph)
-        prior = graph.plain(graph.prior) if graph.is_uneven else graph.fast(graph.prior)
-        edge = graph.to_edges(graph.clip(prior, self.max_llr))
+        edge = graph.to_edges(graph.clip(self.edge_form(graph, graph.prior), self.max_llr))
         return self.resume(graph, Fields(graph.clip(graph.theta, self.max_llr), edge))
 
     # First amendment: G curves more steeply, the more checks a bit has. So its step is shorter.
+
+    def pace(self, graph: Graph) -> Array | float:
+        """The share of the outer step that each bit takes."""
+        if self.paper_rule or not graph.is_uneven:
+            return 1.0
+        usual = jnp.maximum(graph.bit_degrees.min(0, keepdims=True), 3)
+        return jnp.sqrt(usual / jnp.maximum(graph.bit_degrees, usual))
 
     def descend(
         self,
@@ -63,21 +69,20 @@ class BL(PaperBL):
         slope: Array,
         height: Callable[[Array], Array],
     ) -> tuple[Array, optax.OptState]:
-        if graph.is_uneven and not self.paper_rule:
-            usual = jnp.maximum(graph.bit_degrees.min(0, keepdims=True), 3)
-            slope = jnp.sqrt(usual / jnp.maximum(graph.bit_degrees, usual)) * slope
-        return super().descend(graph, state, index, slope, height)
+        pace = 1.0 if _step_calls_pace(type(self)) else self.pace(graph)
+        return super().descend(graph, state, index, pace * slope, height)
 
     # Second amendment: the cap on the edges is the price of a violated check. Bits with few checks
     # would rather pay it than flip, so it is doubled. That is more than odds can hold.
 
-    def _for_edges(self, graph: Graph) -> tuple[BL, Graph]:
-        """This decoder and the graph, as the edge fields see them."""
-        if self.paper_rule or not graph.is_uneven:
-            return self, graph
-        wider = copy.copy(self)
-        vars(wider)["max_llr"] = 2 * self.max_llr
-        return wider, graph.without_odds()
+    def edge_form(self, graph: Graph, field: Field) -> Field:
+        """`field` in the arithmetic of the edges."""
+        return graph.plain(field) if graph.is_uneven and not self.paper_rule else graph.fast(field)
+
+    def clip_edges(self, graph: Graph, edge: Field) -> Field:
+        """`edge` within the cap of the edges."""
+        is_doubled = graph.is_uneven and not self.paper_rule
+        return graph.clip(edge, 2 * self.max_llr if is_doubled else self.max_llr)
 
     # Third amendment: a hard check of degree 2, or tie, has no inner solution unless its two bits
     # agree, and more rounds only drive it further off. So it passes messages as in damped BP: it
@@ -85,33 +90,65 @@ class BL(PaperBL):
     # rounds on all its edges at once circle if it couples its bits strongly.
 
     def inner(self, graph: Graph, h: Array, edge: Field, rounds: int) -> Field:
-        own, graph = self._for_edges(self.energy_in_use().tempered(graph))
-        if self.paper_rule or graph.ties is None:
-            return PaperBL.inner(own, graph, h, edge, rounds)
+        graph = self.energy_in_use().tempered(graph)
+
+        def whole_rounds(graph: Graph, edge: Field, rounds: int) -> Field:
+            return PaperBL.inner(self, cast(Graph, _ForEdges(self, graph)), h, edge, rounds)
 
         def half_round(graph: Graph, edge: Field) -> Field:
-            return (edge + PaperBL.inner(own, graph, h, edge, 1)) / 2
+            return (edge + whole_rounds(graph, edge, 1)) / 2
 
+        if self.paper_rule or graph.ties is None:
+            return whole_rounds(graph, edge, rounds)
         if self.energy_in_use().factors is None:
-            solved = PaperBL.inner(own, graph, h, edge, rounds)
+            solved = whole_rounds(graph, edge, rounds)
         else:  # Factors set large fields against each other, on which whole rounds may circle.
             solved = jax.lax.fori_loop(
                 0, 2 * rounds, lambda _, x: half_round(graph.without_factors(), x), edge
             )
         quarter = (edge + half_round(graph, edge)) / 2
-        return _on_ties(graph, graph.clip(quarter, own.max_llr), solved)
+        return _on_ties(graph, self.clip_edges(graph, quarter), solved)
+
+    def carry_ties(self, graph: Graph, edge: Field, move: Array) -> Field:
+        """`edge` after the bit fields have made this move."""
+        if self.paper_rule or graph.ties is None:
+            return edge
+        carried = edge + graph.to_edges(self.edge_form(graph, move))
+        return _on_ties(graph, self.clip_edges(graph, carried), edge)
 
     def step(self, graph: Graph, state: Descent, index: Array) -> Descent:
         new = super().step(graph, state, index)
-        if self.paper_rule or graph.ties is None:
-            return new
-        (h, edge), (own, graph) = new.fields, self._for_edges(graph)
-        carried = graph.clip(edge + graph.to_edges(graph.fast(h - state.fields.bit)), own.max_llr)
-        return new._replace(fields=Fields(h, _on_ties(graph, carried, edge)))
+        h, edge = new.fields
+        return new._replace(fields=Fields(h, self.carry_ties(graph, edge, h - state.fields.bit)))
 
     def needs(self) -> Needs:
         adapts = super().needs().adaptive_cap if self.adaptive_cap is None else self.adaptive_cap
         return super().needs()._replace(adaptive_cap=adapts)
+
+
+class _ForEdges(NamedTuple):
+    """What the paper's inner loop asks of a graph, with the decoder's own form and cap."""
+
+    decoder: BL
+    graph: Graph
+
+    def to_edges(self, bit: Field) -> Field:
+        return self.graph.to_edges(bit)
+
+    def check_fields(self, edge: Field) -> Field:
+        return self.graph.check_fields(edge)
+
+    def fast(self, field: Field) -> Field:
+        return self.decoder.edge_form(self.graph, field)
+
+    def clip(self, edge: Field, max_llr: Array) -> Field:
+        return self.decoder.clip_edges(self.graph, edge)
+
+
+def _step_calls_pace(kind: type) -> bool:
+    """A subclass's own `step` may scale the slope itself, and must not be slowed twice."""
+    codes = (getattr(vars(base).get("step"), "__code__", None) for base in kind.__mro__)
+    return any(code is not None and "pace" in code.co_names for code in codes)
 
 
 def _on_ties(graph: Graph, chosen: Field, otherwise: Field) -> Field:

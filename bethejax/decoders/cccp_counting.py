@@ -42,8 +42,13 @@ class CCCP(PaperCCCP):
     def step(self, graph: Graph, state: Fields, index: Array) -> Fields:
         if (energy := self.energy_in_use()).is_bethe:
             return super().step(graph, state, index)
-        # The convex bound keeps max(c_l, 1) of each bit's entropy, and linearises the rest.
-        graph = energy.tempered(graph)
+        return self.weighted_step(energy, energy.tempered(graph), state)
+
+    def weighted_step(self, energy: Energy, graph: Graph, state: Fields) -> Fields:
+        """The step with counting numbers, on a graph that the energy has tempered.
+
+        The convex bound keeps max(c_l, 1) of each bit's entropy, and linearises the rest.
+        """
         (h, edge), counting = state, energy.bit_numbers(graph)
         kept = jnp.maximum(counting, jnp.ones_like(graph.bit_degrees))
         total = (graph.theta + (kept - counting) * h - energy.sum_at_bits(graph, edge)) / kept
