@@ -46,6 +46,11 @@ def need(package: str, extra: str) -> ModuleType:
 
 def whole_number(name: str, value: object, least: int = 1, most: int = 2**31 - 1) -> int:
     """Return `value` as an int, or raise if it is not a whole number in range."""
+    if "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer):
+        raise InputError(
+            f"{name} shapes the program, so JAX cannot trace it: close over it, or name it in "
+            f"jax.jit(..., static_argnames={name!r})"
+        )
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

@@ -15,7 +15,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from bethejax.aliases import Operands, PyTree, State
-from bethejax.channels import Channel, awgn, noise_levels
+from bethejax.channels import Channel, as_channel, awgn, noise_levels
 from bethejax.codes import Code, GallagerEnsemble
 from bethejax.decoders import BL, BP, OSD, Decoder
 from bethejax.drivers.unroll import Unrolling, unroll_here
@@ -46,7 +46,7 @@ def train(
     *,
     steps: int,
     noise: ArrayLike | None = None,
-    channel: Channel = awgn,
+    channel: Channel | str = awgn,
     updates: int = 200,
     batch_size: int = 64,
     optimizer: optax.GradientTransformation | None = None,
@@ -86,6 +86,7 @@ def train(
         raise InputError(f"step_weights must be {steps} weights, none negative and not all zero")
     # Copies, since JAX may remember the values that a NumPy array had before an edit in place.
     decoder = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, decoder)
+    channel = as_channel(channel)
     _, _, levels = noise_levels(code, channel, ebn0_db=ebn0_db, noise=noise)
     source = make_source(code, channel, levels).for_decoder(decoder)
     if (program := trace_decoder(wired(decoder, source.code), source, 1)) is not None:

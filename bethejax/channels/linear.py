@@ -232,8 +232,11 @@ class ISI(LinearGaussian):
         taps = _checked("taps", self.taps, 1).astype(float)
         if not taps.any():
             raise InputError("taps must not all be 0")
-        # Rounded, so that the key of a sweep does not hang on a last digit.
-        vars(self)["taps"] = tuple((taps / np.linalg.norm(taps)).round(12).tolist())
+        # Rounded, so that the key of a sweep does not hang on a last digit. Taps that have been
+        # through this stay as they are, so that a channel rebuilt from its own is the same.
+        size = np.linalg.norm(taps)
+        is_done = abs(size - 1) <= 1e-12 * len(taps) ** 0.5 and (taps == taps.round(12)).all()
+        vars(self)["taps"] = tuple((taps if is_done else (taps / size).round(12)).tolist())
 
     @property
     def factors(self) -> Factors:

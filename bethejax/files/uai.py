@@ -11,7 +11,7 @@ import numpy as np
 from bethejax.bethe import Energy
 from bethejax.codes import Code, uncoded
 from bethejax.codes.code import MAX_NODES
-from bethejax.errors import FormatError
+from bethejax.errors import FormatError, warn
 from bethejax.factors import Factors
 from bethejax.factors.family import MAX_TABLE_BITS
 from bethejax.files import disk
@@ -46,7 +46,7 @@ class _Words:
     def __init__(self, path: PathLike) -> None:
         lines = disk.text_lines(path, disk.read_bytes(path), "A UAI file is text")
         self.path, self.at = path, 0
-        rows = [re.sub(r"(#|//|^\s*c\s).*", "", line).split() for line in lines]
+        rows = [re.sub(r"(#|//|^\s*c(\s|$)).*", "", line).split() for line in lines]
         self.words = [word for row in rows for word in row]
         self.ends = np.cumsum([len(row) for row in rows])
 
@@ -68,8 +68,20 @@ class _Words:
         return int(word.partition(".")[0])
 
     def finish(self, what: str) -> None:
-        if self.at < len(self.words):
-            raise self.error(f"{self.words[self.at][:20]!r} follows {what}", 0)
+        """Pass over any numbers that are left, with a warning. Anything else is no slip."""
+        for ahead, word in enumerate(rest := self.words[self.at :]):
+            if np.isnan(_number(word)):
+                raise self.error(f"{word[:20]!r} follows {what}", -ahead)
+        if rest:
+            warn(str(self.error(f"ignoring {len(rest):,} more numbers after {what}", 0)))
+
+
+def _number(word: str) -> float:
+    """NaN for any other word."""
+    try:
+        return float(word.replace(",", "."))
+    except ValueError:
+        return np.nan
 
 
 def _variables(words: _Words) -> list[int]:
@@ -101,10 +113,7 @@ def _weights(words: _Words, sizes: list[int], scope: list[int], at: int) -> np.n
         raise words.error(f"table {at} says it has {count} entries, but needs {math.prod(shape)}")
     weights = np.empty(count)
     for place, word in enumerate(words.take(count, f"the end of table {at}")):
-        try:
-            weights[place] = float(word.replace(",", "."))
-        except ValueError:
-            weights[place] = np.nan
+        weights[place] = _number(word)
         if not 0 <= weights[place] < np.inf:
             cause = f"table {at} holds {word[:20]!r}, but a weight is a finite number from 0 up"
             hint = ". A file of logarithms must be converted first" * bool(weights[place] < 0)
@@ -120,6 +129,9 @@ def _evidence(path: PathLike, sizes: list[int]) -> dict[int, int]:
     count = words.count("the number of observed variables")
     if count == 1 and len(words.words) % 2 == 0:
         count = words.count("the number of observed variables")
+    if count == 0:
+        words.finish("a count of 0 observed variables")
+        return known
     if (left := len(words.words) - words.at) != 2 * count:
         raise words.error(
             f"{count} observed variables need {2 * count} numbers, but {left} "

@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bethejax.channels import Channel, awgn, bsc, checked_sigma, noise_levels
+from bethejax.channels import Channel, as_channel, awgn, bsc, checked_sigma, noise_levels
 from bethejax.codes import Code
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError, warn, whole_number
@@ -25,7 +25,7 @@ from bethejax.floors.search import Search, moderate_sigma
 from bethejax.floors.trials import OutOfTime, Trials
 from bethejax.interrupts import held
 from bethejax.machinery import make_plan
-from bethejax.machinery.threads import with_our_settings
+from bethejax.contexts import with_our_settings
 from bethejax.sweeps.progress import show_progress
 from bethejax.sweeps.sweep import SweepInterrupted
 
@@ -42,7 +42,7 @@ def error_floor(
     *,
     esn0_db: ArrayLike | None = None,
     noise: ArrayLike | None = None,
-    channel: Channel = awgn,
+    channel: Channel | str = awgn,
     max_steps: int = 100,
     accuracy: float = 0.1,
     max_seconds: float = 300.0,
@@ -66,7 +66,7 @@ def error_floor(
 
     Returns a `Floor` for each level.
     """
-    if channel is not awgn and channel is not bsc:
+    if (channel := as_channel(channel)) is not awgn and channel is not bsc:
         raise InputError("error_floor takes the channel awgn or bsc. For others, count with sweep")
     trials = Trials(code, decoder, max_steps, has_ties=channel is bsc)
     axis, values, levels = noise_levels(

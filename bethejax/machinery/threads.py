@@ -2,14 +2,13 @@
 
 import concurrent.futures
 import math
-from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from bethejax.aliases import PyTree, Tree
+from bethejax.aliases import PyTree
 from bethejax.buffers import aligned
-from bethejax.kernels import devices
+from bethejax.contexts import with_our_settings
 from bethejax.machinery.batch import Batch, unflatten
 from bethejax.machinery.compiling import is_staged
 from bethejax.machinery.hardware import make_plan
@@ -20,17 +19,6 @@ from bethejax.pytree import is_key, is_traced
 _EDGES_FOR_A_THREAD = 2**19
 # A thread takes its frames in several shares, so that each can reuse the memory of the last.
 _EDGES_IN_A_SHARE, _MOST_SHARES = 2**23, 16
-
-
-def with_our_settings(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`function`, for another thread to run with this one's precision and default device."""
-    is_x64, chosen = jax.config.jax_enable_x64, devices.chosen_device()  # type: ignore[attr-defined]
-
-    def run(*arguments: object) -> Tree:
-        with jax.enable_x64(is_x64), jax.default_device(chosen):
-            return function(*arguments)
-
-    return run
 
 
 @wrapper

@@ -22,7 +22,7 @@ def plot_exit_chart(
     noise: float,
     ax: Axes | None = None,
     *,
-    channel: Channel = awgn,
+    channel: Channel | str = awgn,
     steps: int = 200,
 ) -> Axes:
     """What bits and checks make of Gaussian messages, or of erasures, and the path that BP takes.
@@ -33,8 +33,8 @@ def plot_exit_chart(
         raise InputError("an EXIT chart is for one noise level")
     ensemble = nodes.as_ensemble(ensemble)
     path, algebra = density_evolution(ensemble, noise, steps, channel=channel), algebra_for(channel)
-    family = algebra_for(bec if channel is bec else awgn)
-    levels = jnp.linspace(0, 1, 80) if channel is bec else jnp.geomspace(*family.bounds, 120)
+    family = algebra_for(bec if algebra.name == "bec" else awgn)
+    levels = jnp.linspace(0, 1, 80) if family.name == "bec" else jnp.geomspace(*family.bounds, 120)
     received = algebra.channel(jnp.asarray(noise, levels.dtype))
 
     def transfer(level: jax.Array) -> list[jax.Array]:
@@ -57,7 +57,7 @@ def plot_exit_chart(
 
 
 def plot_entropy(
-    ensemble: Degrees | Protograph | Code, ax: Axes | None = None, *, channel: Channel = awgn
+    ensemble: Degrees | Protograph | Code, ax: Axes | None = None, *, channel: Channel | str = awgn
 ) -> Axes:
     """The Bethe entropy where BP ends. It jumps at BP's threshold, and crosses 0 at MAP's."""
     report = threshold_report(ensemble, channel)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 import bethejax
+from bethejax import contexts
 from bethejax.errors import InputError
 from bethejax.sweeps import hashes
 from bethejax.sweeps.engine import Engine, Piece
@@ -29,7 +30,9 @@ def run_on_cluster(
     """Submit runs of pieces as tasks. Dask repeats those of a worker that dies."""
     import cloudpickle
 
-    ours, is_x64 = software(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    ours, settings = software(), contexts.current_settings()
+    del settings["default_device"]  # It belongs to this machine.
+    packed = pickle.dumps(settings)
 
     # This function is pickled whole and takes bytes, so it runs even where bethejax is missing.
     def task(engine: bytes, pieces: bytes) -> bytes | str:
@@ -39,7 +42,7 @@ def run_on_cluster(
             return f"a worker cannot load this bethejax ({error}): install {ours} on every worker"
         if (theirs := cluster.software()) != ours:
             return f"a worker has {theirs}, which may count differently: install {ours} on it"
-        return cluster.run_task(engine, pieces, is_x64)
+        return cluster.run_task(engine, pieces, packed)
 
     # The engines are the results of tasks, so Dask makes them again if their worker dies.
     shipped = [
@@ -100,19 +103,19 @@ def software() -> str:
     return f"bethejax {bethejax.__version__} ({digest.hexdigest()[:8]}) with JAX {jax.__version__}"
 
 
-def run_task(engine: bytes, pieces: bytes, is_x64: bool) -> bytes | str:
+def run_task(engine: bytes, pieces: bytes, settings: bytes) -> bytes | str:
     """On a worker: the finished frames, or the reason why there are none."""
     waiting = iter(pickle.loads(pieces))
     try:
-        with jax.enable_x64(is_x64):
-            stream = open_stream(_checked(engine, is_x64), lambda: next(waiting, None))
+        with contexts.applied(pickle.loads(settings)):
+            stream = open_stream(_checked(engine, settings), lambda: next(waiting, None))
             return pickle.dumps([done for done in stream if done is not None])
     except InputError as error:
         return str(error)
 
 
 @functools.lru_cache(maxsize=16)
-def _checked(data: bytes, is_x64: bool) -> Engine:
+def _checked(data: bytes, settings: bytes) -> Engine:
     try:
         engine, hashed = pickle.loads(data)
     except (ImportError, AttributeError) as error:

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from bethejax.aliases import SideInformation
-from bethejax.channels import QAM, Channel, awgn, bec, bsc, noise_levels
-from bethejax.channels.binary import rayleigh
+from bethejax.channels import QAM, Channel, as_channel, noise_levels
+from bethejax.channels.identity import NAMED
 from bethejax.channels.linear import ISI, MIMO
 from bethejax.codes import Code, GallagerEnsemble
 from bethejax.decoders import Decoder
@@ -51,7 +51,7 @@ def failed_frames(
     decoder: Decoder,
     point: Point,
     *,
-    channel: Channel | None = None,
+    channel: Channel | str | None = None,
     max_frames: int | None = None,
     program_name: str | None = None,
 ) -> FailedFrames:
@@ -73,7 +73,7 @@ def failed_frames(
         raise InputError(
             f"point must be one Point of a sweep's results, not {type(point).__name__}"
         )
-    channel = channel or _our_channel(point.setting.channel)
+    channel = as_channel(channel) if channel else _our_channel(point.setting.channel)
     (noise,) = noise_levels(code, channel, **{point.setting.axis: point.setting.level})[2]
     source = _source(code, channel, noise, point, program_name).for_decoder(decoder)
     pairs = [
@@ -124,8 +124,8 @@ def _source(
 
 def _our_channel(name: str) -> Channel:
     """The channel that a results file names. The name is read, and never run."""
-    if plain := {x.__name__: x for x in (awgn, rayleigh, bsc, bec)}.get(name):
-        return plain
+    if name in NAMED:
+        return NAMED[name]
     try:
         call = ast.parse(name, mode="eval").body
         kind = {x.__name__: x for x in (QAM, MIMO, ISI)}[call.func.id]  # type: ignore[attr-defined]

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bethejax.cap.in_sweeps import plan_point, warn_of_capped_points
-from bethejax.channels import Channel, awgn, noise_levels
+from bethejax.channels import Channel, as_channel, awgn, noise_levels
 from bethejax.codes import Code, GallagerEnsemble
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError, whole_number
@@ -53,7 +53,7 @@ def sweep(
     *,
     esn0_db: ArrayLike | None = None,
     noise: ArrayLike | None = None,
-    channel: Channel = awgn,
+    channel: Channel | str = awgn,
     max_frames: int | ArrayLike | None = 10_000,
     max_errors: int | None = None,
     max_seconds: float | None = None,
@@ -100,6 +100,7 @@ def sweep(
     >>> point.frames, point.block_error_rate < 0.1
     (1000, True)
     """
+    channel = as_channel(channel)
     axis, values, levels = noise_levels(
         code, channel, ebn0_db=ebn0_db, esn0_db=esn0_db, noise=noise
     )

@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
+from bethejax.contexts import with_our_settings
 from bethejax.kernels.devices import chosen_device, platform
-from bethejax.machinery.threads import with_our_settings
 from bethejax.sweeps.engine import Done, Engine
 from bethejax.sweeps.jobs import Schedule
 from bethejax.sweeps.links import open_stream

@@ -13,7 +13,7 @@ from jax.scipy.stats import norm
 from scipy.special import entr, expit
 
 from bethejax.aliases import EitherArray
-from bethejax.channels import Channel, awgn, bec, bsc
+from bethejax.channels import Channel, as_channel, awgn, bec, bsc
 from bethejax.errors import InputError, check_choice
 
 LEVELS = 64
@@ -180,7 +180,8 @@ def _chances(density: Array) -> Array:
     return jnp.concatenate([density, *tails, one, 0 * one], -1)
 
 
-def algebra_for(channel: Channel, rule: str = "sum-product") -> Algebra:
+def algebra_for(channel: Channel | str, rule: str = "sum-product") -> Algebra:
+    channel = as_channel(channel)
     if not any(channel is known for known in (awgn, bsc, bec)):
         raise InputError(f"density evolution takes the channel awgn, bsc or bec, not {channel!r}")
     check_choice("rule", rule, "sum-product", "min-sum")

@@ -28,7 +28,7 @@ _FAINT = 3e-3
 def design_degrees(
     start: Degrees,
     max_degree: int,
-    channel: Channel = awgn,
+    channel: Channel | str = awgn,
     *,
     updates: int = 600,
     optimizer: optax.GradientTransformation | None = None,
@@ -42,7 +42,7 @@ def design_degrees(
     Args:
         start: such as `Degrees(3, 6)`.
         max_degree: of the bits.
-        channel: `awgn`, `bsc` or `bec`.
+        channel: `awgn`, `bsc` or `bec`, or its name.
         updates: steps of the optimiser.
         optimizer: for the logarithms of the fractions. By default Adam from 0.1, with cosine decay.
     """

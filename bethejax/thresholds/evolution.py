@@ -40,7 +40,7 @@ def density_evolution(
     noise: ArrayLike,
     steps: int = 100,
     *,
-    channel: Channel = awgn,
+    channel: Channel | str = awgn,
     rule: str = "sum-product",
 ) -> Evolution:
     """Follow the densities of flooding BP's messages. Differentiable in the noise and the degrees.
@@ -49,7 +49,7 @@ def density_evolution(
         ensemble: the codes, as for `threshold`.
         noise: sigma, or a probability, in any shape.
         steps: of BP.
-        channel: `awgn`, `bsc` or `bec`.
+        channel: `awgn`, `bsc` or `bec`, or its name.
         rule: "sum-product" or "min-sum".
 
     >>> rates = bj.density_evolution(bj.Degrees(3, 6), [0.42, 0.44], channel=bj.bec).error_rate
@@ -58,7 +58,7 @@ def density_evolution(
     """
     ensemble = nodes.as_ensemble(ensemble)
     algebra, level = algebra_for(channel, rule), as_noise(jnp.asarray(snapshot(noise)))
-    (checked_sigma if channel is awgn else checked_probability)(
+    (checked_sigma if algebra.name == "awgn" else checked_probability)(
         noise if is_traced(level) else level
     )
     most = 0.5 if algebra.name == "bsc" else algebra.bounds[1]

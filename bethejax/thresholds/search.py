@@ -26,7 +26,7 @@ _SUCCESS, _STALL, _BLOCK, _MOST_BLOCKS = 1e-8, 4e-6, 16, 2**16
 
 def threshold(
     ensemble: Degrees | Protograph | Code,
-    channel: Channel = awgn,
+    channel: Channel | str = awgn,
     *,
     kind: str = "bp",
     rule: str = "sum-product",
@@ -40,7 +40,7 @@ def threshold(
     Args:
         ensemble: the codes. A standard's code stands for all with its degrees or, if it is
             punctured or rate-matched, with its protograph.
-        channel: `awgn`, `bsc` or `bec`.
+        channel: `awgn`, `bsc` or `bec`, or its name.
         kind: "bp"; or "map", where the Bethe entropy of BP's fixed point crosses 0. If the error
             rate jumps more than once, that is an upper bound.
         rule: "sum-product" or "min-sum".

@@ -51,8 +51,13 @@ def ising(
     True
     """
     fields = jnp.asarray(snapshot(fields))
-    if fields.ndim == 0 or np.ndim(beta):
-        raise InputError("fields needs an entry for each spin, and beta must be a scalar")
+    if fields.ndim == 0:
+        raise InputError(
+            "fields is one number, but needs an entry for each spin: for a uniform field B, pass "
+            "jnp.full(num_spins, B)"
+        )
+    if np.ndim(beta):
+        raise InputError(f"beta must be a scalar, not of shape {np.shape(beta)}: use jax.vmap")
     size = fields.shape[-1]
     field = real_rows("fields", fields, size, "spins")
     if isinstance(couplings, Mapping):

@@ -1,0 +1,42 @@
+"""Hand JAX's settings to our threads and workers. A `with` changes them for one thread alone."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+
+from bethejax.aliases import Tree
+
+
+@functools.cache
+def _managers() -> dict[str, Any]:
+    """Those that JAX offers, such as `jax.debug_nans`. Each has the `value` now in force."""
+    kind = type(jax.debug_nans)
+    return {name: value for name, value in vars(jax).items() if isinstance(value, kind)}
+
+
+def current_settings() -> dict[str, Any]:
+    return {name: manager.value for name, manager in _managers().items()}
+
+
+@contextlib.contextmanager
+def applied(settings: Mapping[str, Any]) -> Iterator[None]:
+    """Within this, the calling thread has these settings."""
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            if (manager := _managers()[name]).value != value:
+                stack.enter_context(manager(value))
+        yield
+
+
+def with_our_settings(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`function`, for another thread to run with this one's settings."""
+    settings = current_settings()
+
+    def run(*arguments: object) -> Tree:
+        with applied(settings):
+            return function(*arguments)
+
+    return run
