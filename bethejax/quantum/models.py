@@ -180,10 +180,16 @@ class ErrorModel(Frozen):
         rows = syndromes.reshape(-1, self.code.num_checks)
         rounds = whole_number("rounds", rounds)
         size = None if batch_size is None else whole_number("batch_size", batch_size)
+        # A fault that is likelier than not is taken for granted, and its absence is the rare event.
+        likely = (np.asarray(self.llr) < 0).astype(int)
+        rare = replace(self, llr=abs(self.llr))
+        if likely.any():
+            rows = rows ^ (self.code.to_matrix() @ likely % 2 == 1)
         if self.sides is None:
-            flips = self._at_once(decoder, rows, max_steps, size, tiling)
+            flips = rare._at_once(decoder, rows, max_steps, size, tiling)
         else:
-            flips = self._in_turns(self.sides, decoder, rows, max_steps, size, tiling, rounds)
+            flips = rare._in_turns(self.sides, decoder, rows, max_steps, size, tiling, rounds)
+        flips ^= np.asarray(self.observables)[:, likely == 1].sum(1) % 2 == 1
         return flips.reshape(*syndromes.shape[:-1], len(self.observables))
 
     def _at_once(

@@ -12,8 +12,11 @@ from bethejax.decoders import Decoder
 from bethejax.machinery import Tiling
 from bethejax.quantum.models import ErrorModel
 
-# sinter's batches grow up to this size. Each is filled up to it, so that one program serves all.
+# sinter starts with one shot a call, and doubles up to this size while a call takes under 0.3 s.
 _BATCH_SIZE = 1024
+# A call is filled up with empty shots, so that few programs serve all. With at most so many edges
+# in all, that leaves it quick enough to be doubled.
+_EDGES_IN_A_CALL, _FEWEST_SHOTS = 2**21, 4
 
 
 @dataclasses.dataclass
@@ -44,6 +47,13 @@ class CompiledDecoder(sinter.CompiledDecoder):
             shots = np.unpackbits(packed, 1, self.model.num_detectors, "little")
             # sinter gives each core a process, so this one keeps to one thread.
             options: Any = {"tiling": Tiling(threads=1), "rounds": settings.rounds}
-            options["batch_size"] = _BATCH_SIZE if self.model.sides is None else _BATCH_SIZE // 4
+            options["batch_size"] = _batch_size(self.model, len(shots))
             flips = self.model.predict(settings.decoder, shots, settings.max_steps, **options)
         return np.packbits(flips, 1, "little")
+
+
+def _batch_size(model: ErrorModel, shots: int) -> int:
+    """A full batch if there are shots for it or the model is small, and otherwise a quick one."""
+    full = _BATCH_SIZE if model.sides is None else _BATCH_SIZE // 4
+    quick = 1 << max(_EDGES_IN_A_CALL // model.code.num_edges, _FEWEST_SHOTS).bit_length() - 1
+    return full if shots >= full else min(quick, full)
