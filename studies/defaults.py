@@ -44,5 +44,29 @@ def integers() -> None:
     print(bj.sweep(mackay(), decoders, [2.0, 2.15, 2.5, 2.65], max_frames=50_000))
 
 
+def families() -> None:
+    """Settings of integer min-sum for each family, in its waterfall and within 100 steps."""
+    decoders = {
+        "default": bj.IntegerMinSum(),
+        "scale 0.875": bj.IntegerMinSum(scale=0.875),
+        "offset": bj.IntegerMinSum(scale=1, offset=1, llr_step=0.5),
+        "float": DECODERS["float min-sum"],
+    }
+    cases = [
+        (bj.nr_code(512, 1024), 1.75, 4000),
+        (bj.nr_code(8448, 25344), 0.75, 256),
+        (bj.wifi_code(1944, "1/2"), 1.5, 4000),
+        (bj.wimax_code(2304, "1/2"), 1.5, 4000),
+        (bj.dvb_s2_code(64800, "1/2"), 1.5, 128),
+        (bj.ccsds_code(512), 2.5, 4000),
+        (bj.ar4ja_code(1024, "1/2"), 1.5, 4000),
+    ]
+    for code, level, frames in cases:
+        points = bj.sweep(code, decoders, level, max_frames=frames)
+        counts = {point.decoder: point.block_errors for point in points}
+        print(f"{code.standard.name} at {level} dB, {frames} frames: {counts}", flush=True)
+
+
 if __name__ == "__main__":
-    run_parts("studies.defaults", {part.__name__: (part, 1) for part in (floors, integers)})
+    parts = floors, integers, families
+    run_parts("studies.defaults", {part.__name__: (part, 1) for part in parts})

@@ -1,4 +1,4 @@
-"""The public surface as lines of text. `python -m tests.surface` adds today's to the stored list."""
+"""The public surface as lines of text. `python -m tests.surface` adds today's to the stored one."""
 
 import dataclasses
 import inspect

@@ -1,4 +1,4 @@
-"""What commits 8a107a1 and 2ac03d6 wrote opens whole, and their sweeps resume."""
+"""What the releases wrote opens whole, their sweeps resume, and their names remain."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import pandas
 
 import bethejax as bj
 from tests.oracles import counts
+from tests.surface import STORED, surface
 
 RELEASED = Path(__file__).with_name("released")
 
@@ -92,5 +93,43 @@ def test_the_5g_code_opens_with_its_layers_and_rate_matching():
         bj.load_code(RELEASED / "code_5g.npz"),
         bj.nr_code(120, 160, rv=[0, 2], bits_per_symbol=4),
     )
+    assert jax.tree.structure(code) == jax.tree.structure(built)
+    assert all(map(np.array_equal, jax.tree.leaves(code), jax.tree.leaves(built)))
+
+
+def test_no_released_name_member_argument_or_flag_is_gone():
+    assert sorted(set(STORED.read_text().splitlines()) - surface()) == []
+
+
+def test_the_results_of_links_factors_and_integers_open_and_resume_without_a_new_row():
+    Path("run.csv").write_bytes(before := (RELEASED / "results_links_and_factors.csv").read_bytes())
+    table, stored = pandas.read_csv("run.csv"), bj.load_results("run.csv")
+    assert [(x.frames, x.block_errors) for x in stored] == [(200, 168), (200, 28), (200, 38)]
+    assert sum(point.bit_errors for point in stored) == table.bit_errors.sum()
+    link, channel = bj.nr_transport_block(1000, [1200, 600], rv=[0, 2]), bj.ISI([1, 2, 1])
+    trellis = bj.BP(energy=bj.Energy(factors=channel.factors))
+    sweeps = [
+        (link, {"bp": bj.BP()}, 3.5, bj.QAM(16)),
+        (bj.tanner(), {"trellis": trellis}, 4, channel),
+        (bj.wifi_code(648, "1/2"), {"integer": bj.IntegerMinSum()}, 1.5, bj.awgn),
+    ]
+    for point, (*given, channel) in zip(stored, sweeps, strict=True):
+        options = {"channel": channel, "max_frames": 200, "max_steps": 20}
+        assert bj.sweep(*given, **options)[0].block_errors == point.block_errors
+        # The key of a decoder with factors is its traced program, and so belongs to one JAX.
+        if point.decoder != "trellis" or jax.__version__ == "0.10.2":
+            assert bj.sweep(*given, store="run.csv", **options) == [point]
+    assert Path("run.csv").read_bytes() == before
+
+
+def test_the_decoder_with_clusters_and_the_code_with_two_lengths_open():
+    bj.save_decoder(
+        decoder := bj.load_decoder(RELEASED / "decoder_version_2_clusters.npz"), "d.npz"
+    )
+    assert repr(decoder) == repr(bj.preset("correlated"))
+    with np.load("d.npz") as new, np.load(RELEASED / "decoder_version_2_clusters.npz") as old:
+        assert new["header"] == old["header"]
+    code = bj.load_code(RELEASED / "code_5g_two_lengths.npz")
+    built = bj.nr_code(120, [160, 80], rv=[0, 2], bits_per_symbol=4)
     assert jax.tree.structure(code) == jax.tree.structure(built)
     assert all(map(np.array_equal, jax.tree.leaves(code), jax.tree.leaves(built)))

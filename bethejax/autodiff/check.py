@@ -33,6 +33,7 @@ class GradientCheck:
 
     @property
     def passed(self) -> bool:
+        """Whether, at this one point, each leaf agrees with autodiff and with differences."""
         return all(leaf.passed for leaf in self.leaves)
 
     def __bool__(self) -> bool:
@@ -73,7 +74,7 @@ def check_gradient(
     with jax.enable_x64(True):
         named = jax.tree.leaves_with_path(point)
         real = [at for at, (_, leaf) in enumerate(named) if is_real(leaf)]
-        if not real:
+        if not any(np.size(named[at][1]) for at in real):
             raise InputError("point has no floating-point leaf to differentiate by")
         values = [np.array(named[at][1], np.float64) for at in real]
 

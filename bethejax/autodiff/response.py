@@ -10,19 +10,23 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from bethejax.bethe.soundness import keeps_its_digits
 from bethejax.codes import Code, SpinModel, bit_positions
 from bethejax.decoders import Decoder
 from bethejax.drivers.energies import evaluate
 from bethejax.drivers.fixed_point import fixed_point
+from bethejax.errors import warn
 from bethejax.machinery import make_batch, with_nan_derivatives
-from bethejax.pytree import replace
+from bethejax.pytree import is_traced, replace
 
 
 def log_partition(
     decoder: Decoder, code: Code | SpinModel, llr: ArrayLike | None = None, **options: Any
 ) -> Array:
-    """The estimate of ln Z: -G of the decoder's energy at its fixed point, or NaN without one.
+    """The estimate of ln Z: -G of the decoder's energy at its fixed point.
 
+    It is NaN for a frame that has not `converged`, as on a saddle or where Z is seen to be 0, and
+    where log weights cancel that are too large for the precision.
     `options` go to `fixed_point`. The gradient in `llr` is half the means of the spins, and that
     in `check_llr` is half the means of their products over each check.
 
@@ -32,10 +36,17 @@ def log_partition(
     """
     point = fixed_point(decoder, code, llr, **options)
     batch = make_batch(code, llr, **_given(options), quiet=True)
-    energy = decoder.energy_in_use()
+    energy, still = decoder.energy_in_use(), lax.stop_gradient
     value = -evaluate(type(energy).lagrangian, energy, batch, point.fields)
-    value = with_nan_derivatives(point.converged, value)
-    return value + jnp.where(point.converged, 0, np.nan).astype(value.dtype)
+    is_precise = evaluate(keeps_its_digits, *still((energy, batch, point.fields)))
+    if not is_traced(point.is_unstable) and (count := np.count_nonzero(point.is_unstable)):
+        warn(
+            f"ln Z is NaN for {count} of {point.is_unstable.size} frames, which rest on an "
+            "unstable fixed point, as a ferromagnet without fields does. Break the symmetry with a "
+            "small field, such as 1e-4, or with start=. If BP then oscillates, damp it or use CCCP"
+        )
+    value = with_nan_derivatives(is_sound := point.converged & is_precise, value)
+    return value + jnp.where(is_sound, 0, np.nan).astype(value.dtype)
 
 
 def covariance(

@@ -17,7 +17,7 @@ from bethejax.bethe import potentials
 from bethejax.bethe.spins import entropy, magnetisation
 from bethejax.errors import InputError
 from bethejax.factors import as_families
-from bethejax.kernels import CERTAIN, Field, Fields, Graph, as_field, box_sum, moves
+from bethejax.kernels import CERTAIN, Field, Fields, Graph, as_field, box_sum, moves, sign
 from bethejax.pytree import Model, replace, static
 from bethejax.settings import Number, check_settings, number
 
@@ -81,19 +81,15 @@ class Energy(Model):
 
     def lagrangian(self, graph: Graph, fields: Fields) -> Array:
         """G. The coupling is summed per bit, so ∂G/∂h_l needs no scatter and no check terms."""
-        m = magnetisation(fields.bit)
-        coupling = m * (self.sum_at_bits(graph, fields.edge) - graph.theta)
-        bits = coupling - self.bit_numbers(graph) * entropy(fields.bit)
-        return bits.sum(0) + self._rest(graph, m, as_field(fields.edge))
+        return sum(term.sum(0) for term in terms_of(self, graph, fields))  # type: ignore[return-value]
 
     def free_energy(self, graph: Graph, fields: Fields) -> Array:
-        """F = G + Σ_μl c_μ (h_μl - θ_l)(<x_l>_μ - m_l), in which the terms h_μl m_l cancel."""
-        m, weights = magnetisation(fields.bit), self.edge_numbers(graph)
-        means = check_means(self.tempered(graph), fields.edge)
-        edges = weights * (fields.edge - graph.to_edges(graph.theta)) * means
-        bits = (self._degrees(graph) - 1) * graph.theta * m
-        bits -= self.bit_numbers(graph) * entropy(fields.bit)
-        return edges.sum(0) + bits.sum(0) + self._rest(graph, m, fields.edge)
+        """F = G + Σ_μl c_μ (h_μl - θ_l)(<x_l>_μ - m_l)."""
+        spins = graph.to_edges(sign(fields.bit))
+        gaps = check_means(self.tempered(graph), fields.edge, spins)
+        gaps -= graph.to_edges(magnetisation(fields.bit)) - spins
+        edges = self.edge_numbers(graph) * (fields.edge - graph.to_edges(graph.theta)) * gaps
+        return Energy.lagrangian(self, graph, fields) + edges.sum(0)
 
     def cost(self, graph: Graph, bits: Array) -> Array:
         """`Graph.cost` with the potential: half the energy of a word, up to a constant."""
@@ -162,17 +158,26 @@ class Energy(Model):
         numbers = self.edge_numbers(graph)
         return numbers * graph.bit_degrees if len(numbers) == 1 else graph.sum_at_bits(numbers)
 
-    def _rest(self, graph: Graph, m: Array, edge: Array) -> Array:
-        """U - Σ_μ c_μ ln Z_μ."""
-        edges, checks, *factors = _log_normalisers(self.tempered(graph), edge)
-        if self.check_counting is not None:
-            edges, checks = self.edge_numbers(graph) * edges, self.check_numbers(graph) * checks
-        total = -sum(factors, edges.sum(0) + checks.sum(0))
-        return total if self.potential is None else total + self._potential(graph, m)
-
     def _potential(self, graph: Graph, m: Array) -> Array:
         one_frame = potentials.of_one_frame(self)
         return jax.vmap(one_frame, in_axes=-1)(graph.unsort_bits(m), graph.data)
+
+
+def terms_of(energy: Energy, graph: Graph, fields: Fields) -> list[Array]:
+    """Rows that add up to G.
+
+    A large field h_μl enters both h_μl m_l and ln Z_μ, and would leave no digits to the rest. So we
+    take h_μl s_l out of both, where s_l is the bit's sign.
+    """
+    m, spins, edge = magnetisation(fields.bit), sign(fields.bit), as_field(fields.edge)
+    coupling = (m - spins) * (energy.sum_at_bits(graph, fields.edge) - graph.theta)
+    bits = coupling - energy.bit_numbers(graph) * entropy(fields.bit)
+    edges, checks, *factors = _log_normalisers(energy.tempered(graph), edge, graph.to_edges(spins))
+    if energy.check_counting is not None:
+        edges = energy.edge_numbers(graph)[: len(edges)] * edges
+        checks = energy.check_numbers(graph) * checks
+    terms = [bits, *(-x for x in (spins * graph.theta, edges, checks, *factors))]
+    return terms if energy.potential is None else [*terms, energy._potential(graph, m)[None]]
 
 
 def check_energy(energy: object) -> Energy:
@@ -207,15 +212,16 @@ def residual(graph: Graph, fields: Fields) -> Array:
     return jnp.abs(gaps).max(0, initial=0)
 
 
-def check_means(graph: Graph, edge: Array) -> Array:
-    """<x_l>_μ = ∂ ln Z_μ / ∂h_μl."""
-    return jax.grad(lambda edge: sum(x.sum() for x in _log_normalisers(graph, edge)))(edge)
+def check_means(graph: Graph, edge: Array, spins: Array | None = None) -> Array:
+    """<x_l>_μ = ∂ ln Z_μ / ∂h_μl, less any `spins` on the edges."""
+    spins = jnp.zeros_like(edge) if spins is None else spins
+    return jax.grad(lambda edge: sum(x.sum() for x in _log_normalisers(graph, edge, spins)))(edge)
 
 
-def _log_normalisers(graph: Graph, edge: Array) -> tuple[Array, ...]:
-    """ln Z_μ as a term for each edge, one for each check, and one for each family of factors.
+def _log_normalisers(graph: Graph, edge: Array, spins: Array) -> tuple[Array, ...]:
+    """ln Z_μ - Σ_l s_l h_μl, as rows for the checks' edges, for the checks, and for the factors.
 
-    A check's comes from its even and odd weights.
+    A check's ln Z comes from its even and odd weights.
     """
     blocks = moves.split_checks(graph.layout, edge, CERTAIN)
     product = moves.join([box_sum(block) for block in blocks])
@@ -228,4 +234,5 @@ def _log_normalisers(graph: Graph, edge: Array) -> tuple[Array, ...]:
         coupling = jnp.where(is_hard, 0, parity)
         soft = jnp.logaddexp(even + coupling, odd - coupling)
         checks = jnp.where(is_hard, jnp.where(parity > 0, even, odd), soft)
-    return jnp.logaddexp(edge, -edge), checks, *graph.factor_normalisers(edge)
+    own, origin = (x[: graph.layout.num_edges] for x in (edge, spins * edge))
+    return jnp.logaddexp(own - origin, -own - origin), checks, *graph.factor_terms(edge, spins)

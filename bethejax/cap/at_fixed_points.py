@@ -9,15 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bethejax.bethe import residual
+from bethejax.bethe.soundness import HARMLESS
 from bethejax.cap import signs
 from bethejax.decoders import Decoder
 from bethejax.kernels import CERTAIN, Fields, Graph, moves
 from bethejax.machinery import Batch, Rest, Run, cap_of, compiled, states, tiles
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
-
-# A cap may move a mean, or G, by this much.
-_HARMLESS = 1e-3
 
 
 def guarded_rest(
@@ -56,8 +54,9 @@ def guarded_rest(
     moved = jnp.abs(jnp.tanh(before.bit) - jnp.tanh(after.bit)).max(0) - inherent
     rounding = 4 * jnp.finfo(zero.dtype).eps * jnp.abs(after.edge).sum(0)
     gap = jnp.abs(energy.lagrangian(graph, before) - energy.lagrangian(graph, after))
-    is_changed = jnp.maximum(moved, gap - rounding - len(after.edge) * inherent) > _HARMLESS
-    is_inconsistent = residual(energy.tempered(graph), before) > _HARMLESS + 4 * inherent
+    is_changed = jnp.maximum(moved, gap - rounding - len(after.edge) * inherent) > HARMLESS
+    is_changed |= free.is_sound & ~tight.is_sound
+    is_inconsistent = residual(energy.tempered(graph), before) > HARMLESS + 4 * inherent
     is_harmed = is_on_cap(tight, zero) & jnp.where(
         free.converged, ~tight.converged | is_changed, tight.converged & is_inconsistent
     )
@@ -69,10 +68,14 @@ def guarded_rest(
 
 
 def _wide_cap(decoder: Decoder, graph: Graph) -> Array:
-    """On a tree no field exceeds the sum of all that is put in, a potential's fields included."""
+    return 2 * jnp.maximum(sum_of_inputs(decoder, graph), cap_of(decoder))
+
+
+def sum_of_inputs(decoder: Decoder, graph: Graph) -> Array:
+    """On a tree no LLR exceeds the sum of all that is put in, by a potential and factors too."""
     energy = decoder.energy_in_use()
     felt = replace(energy.tempered(graph), theta=energy.theta(graph, jnp.zeros_like(graph.theta)))
-    return 2 * jnp.maximum(signs.llr_sizes(felt).sum(0), cap_of(decoder))
+    return signs.llr_sizes(felt).sum(0)
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.aliases import EitherArray, PyTree
-from bethejax.cap import screening, signs
+from bethejax.cap import screening, signs, with_factors
 from bethejax.decoders import Decoder
 from bethejax.errors import CapWarning, warn
 from bethejax.kernels import clip
@@ -35,6 +35,9 @@ def guarded(loop: Loop, run: Run, batch: Batch) -> PyTree:
     first, is_put_off, is_judged = _run_first(loop, run, batch, look)
     is_stuck = on_host(first.is_stuck) & ~is_judged
     is_doubtful = is_put_off | screening.suspects(batch, cap.max_llr, look, is_stuck)
+    if with_factors.applies_to(run.decoder):
+        given = run.decoder, batch, first.word[0], is_stuck
+        is_doubtful |= on_host(with_factors.suspects(*given)) & ~is_judged
     if run.stops_early:  # Such a frame may have stopped early, at a wrong codeword.
         is_doubtful |= look.is_beyond
     elif is_traced((first, is_doubtful)):
@@ -69,15 +72,15 @@ def _run_first(
 
 def _run_wide(loop: Loop, run: Run, batch: Batch, is_wide: EitherArray) -> Attempt:
     """Run on plain fields, with a wide cap for these frames. The LLRs stay within `max_llr`."""
-    least_cap = _least_cap(None, batch.bare(), is_wide)
+    least_cap = jnp.where(is_wide, enough_cap(run, batch), 0)
     attempt = loop(replace(run, use_odds=False), replace(batch, least_cap=least_cap))
     llr = _within(attempt.result.llr, run.decoder.needs().max_llr)
     return attempt._replace(result=replace(attempt.result, llr=llr))
 
 
 @compiled
-def _least_cap(_: None, batch: Batch, is_wide: Array) -> Array:
-    return jnp.where(is_wide, signs.wide_cap(tiles.one_tile(lax.stop_gradient(batch))), 0)
+def _wide_cap(_: None, batch: Batch) -> Array:
+    return signs.wide_cap(tiles.one_tile(lax.stop_gradient(batch)))
 
 
 @jax.jit
@@ -91,16 +94,21 @@ def _choose(
 ) -> PyTree:
     """An adaptive cap takes the better answers of the wide run, and a fixed one flags them."""
     graph = tiles.one_tile(batch)
-    answers = (x.answer or (x.result.bits == 1, x.result.is_codeword) for x in (first, wide))
-    old, new = ((graph.sort_bits(bits.T), is_codeword) for bits, is_codeword in answers)
-    is_better = doubts & signs.is_improved(decoder, graph, old, new)
-    is_taken = is_put_off | (is_better & decoder.needs().adaptive_cap)
-    return replace(select(is_taken, wide.result, first.result), is_capped=is_better & ~is_taken)
+    if with_factors.applies_to(decoder):
+        is_better, is_open = with_factors.judge(decoder, graph, first, wide)
+    else:
+        old, new = ((graph.sort_bits(bits.T), flag) for bits, flag in (first.word, wide.word))
+        is_better, is_open = signs.is_improved(decoder, graph, old, new), jnp.array(False)
+    is_taken = is_put_off | (doubts & is_better & decoder.needs().adaptive_cap)
+    is_capped = doubts & (is_better | is_open) & ~is_taken
+    return replace(select(is_taken, wide.result, first.result), is_capped=is_capped)
 
 
 def enough_cap(run: Run | None, batch: Batch) -> Array:
     """For each frame, a cap that would do."""
-    return _least_cap(None, batch.bare(), np.ones(batch.shape, bool))
+    if run is not None and with_factors.applies_to(run.decoder):
+        return with_factors.wide_cap(run.decoder, batch)
+    return _wide_cap(None, batch.bare())
 
 
 @wrapper
@@ -110,12 +118,16 @@ def warns_of_cap(driver: Driver, run: Run, batch: Batch, enough: Driver = enough
     if cap is None or is_traced(result.is_capped):
         return result
     flags = np.asarray(result.is_capped)
-    if flags.any() and not is_traced((cap, sizes := on_each_device(enough)(run, batch))):
-        warn(
-            f"max_llr={float(cap):g} is too small for {flags.sum()} of {flags.size} frames, "
-            f"which are marked in `is_capped`. {advice(np.asarray(sizes)[flags].max())}",
-            CapWarning,
-        )
+    if not flags.any() or is_traced((cap, sizes := on_each_device(enough)(run, batch))):
+        return result
+    way_out = advice(np.asarray(sizes)[flags].max())
+    if run.decoder.needs().adaptive_cap:
+        way_out = "They did not come to rest under a wider cap either: try more steps, or float64."
+    warn(
+        f"max_llr={float(cap):g} is too small for {flags.sum()} of {flags.size} frames, "
+        f"which are marked in `is_capped`. {way_out}",
+        CapWarning,
+    )
     return result
 
 

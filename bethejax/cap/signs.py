@@ -90,9 +90,19 @@ def is_improved(
     A frame that oscillates may end well under any change, so the likelier codeword counts only if
     it overrules a large LLR.
     """
+    is_bold = overruled(graph, new[0]).max(0) >= doubtful_size(cap_of(decoder))
+    return is_likelier(decoder, graph, old, new) & is_bold
+
+
+def is_likelier(
+    decoder: Decoder, graph: Graph, old: tuple[Array, Array], new: tuple[Array, Array]
+) -> Array:
+    """Whether the new run has a codeword, and the old one none or a less likely one."""
     before, after = (decoder.energy_in_use().cost(graph, bits) for bits in (old[0], new[0]))
-    is_likelier = after < before - 1e-5 * jnp.abs(before)
-    word = jnp.concatenate([new[0], graph.odd_checks(new[0])]) if graph.is_soft else new[0]
-    overruled = jnp.where(word != (graph.all_priors() < 0), 2 * jnp.abs(graph.all_priors()), 0)
-    is_bold = overruled.max(0) >= doubtful_size(cap_of(decoder))
-    return new[1] & (~old[1] | is_likelier) & is_bold
+    return new[1] & (~old[1] | (after < before - 1e-5 * jnp.abs(before)))
+
+
+def overruled(graph: Graph, bits: Array) -> Array:
+    """The sizes of the LLRs that a word goes against, those of soft checks too, and 0 elsewhere."""
+    word = jnp.concatenate([bits, graph.odd_checks(bits)]) if graph.is_soft else bits
+    return jnp.where(word != (graph.all_priors() < 0), 2 * jnp.abs(graph.all_priors()), 0)

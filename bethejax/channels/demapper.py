@@ -68,16 +68,29 @@ class Demapper(Factors):
         return data.llr[self.bits.array]
 
     def log_normaliser(self, log_weights: Array, data: SideInformation) -> Array:
-        count, slots = self.bits.shape
-        padding = [(0, 0), (0, self.width - slots), (0, 0), (0, 0)]
+        padding = [(0, 0), (0, self.width - self.bits.shape[1]), (0, 0), (0, 0)]
         weights = list(jnp.moveaxis(jnp.pad(log_weights, padding), 0, 2))
-        half = self.width // 2
-        axes = (
-            (weights[0::2], weights[1::2])
-            if data.is_alternating
-            else (weights[:half], weights[half:])
-        )
+        table = self._tables(data).astype(log_weights.dtype)
+        axes = enumerate(self._axes(data))
+        return sum(tables.log_normalisers(table[:, :, at], weights[x]).sum(0) for at, x in axes)  # type: ignore[return-value]
+
+    def max_messages(self, fields: Array, data: SideInformation) -> Array:
+        whole = jnp.pad(fields, [(0, 0), (0, self.width - self.bits.shape[1]), (0, 0)])
+        table = self._tables(data).astype(fields.dtype)
+        for at, slots in enumerate(self._axes(data)):
+            own = tables.messages(table[:, :, at], whole[:, slots], jnp.maximum)
+            whole = whole.at[:, slots].set(own)
+        return whole[:, : fields.shape[1]]
+
+    def _axes(self, data: Symbols) -> tuple[slice, slice]:
+        """The bits of a symbol that each axis carries."""
+        if data.is_alternating:
+            return slice(0, None, 2), slice(1, None, 2)
+        return slice(self.width // 2), slice(self.width // 2, None)
+
+    def _tables(self, data: Symbols) -> Array:
+        """ln ψ as [label, symbol, axis, frame]."""
+        count = len(self.bits)
         y, sigma = jax.tree.map(lambda x: x[None, self.first :][:, :count], (data.y, data.sigma))
         amplitudes = np.array(data.amplitudes, y.dtype)[:, None, None, None]
-        table = (-((y - amplitudes) ** 2) / (2 * sigma**2)).astype(log_weights.dtype)
-        return sum(tables.log_normalisers(table[:, :, at], x).sum(0) for at, x in enumerate(axes))  # type: ignore[return-value]
+        return -((y - amplitudes) ** 2) / (2 * sigma**2)

@@ -33,7 +33,8 @@ class BP(PaperBP):
         weights: factor on u. With min-sum, a scalar gives normalised min-sum.
         offset: LLR taken off the size of u, before the weights.
         rule: "sum-product", "min-sum", or your own function or network from fields of shape
-            (slots, checks, frames) to messages: see `Graph.check_fields`.
+            (slots, checks, frames) to messages: see `Graph.check_fields`. On factors, min-sum
+            is max-product, and a rule of your own is sum-product.
         schedule: "flooding", or "layered" for one check after another.
         adaptive_cap: whether a frame that shows the cap to be too tight gets a wider one. By
             default it does if `max_llr` has its default value.
@@ -41,6 +42,7 @@ class BP(PaperBP):
             h_l ← θ_l - ∂U/∂m_l + Σ_μ c_μ u_μl.
 
     `damping`, `weights` and `offset` are scalars, or have shape (steps,) or (steps, edges).
+    A channel's factors and those of one bit are part of the channel, and get no weight or offset.
 
     >>> code = bj.hamming(3)
     >>> llr = jnp.array([2.0, 2.0, -0.5, 2.0, 2.0, 2.0, 2.0])
@@ -76,9 +78,7 @@ class BP(PaperBP):
         (h, u), energy = state, self.energy_in_use()
         graph = energy.tempered(graph)
         rule = self.rule if callable(self.rule) else RULES[self.rule]
-        numbers = jax.tree.map(
-            lambda x: graph.at_step(x, index), (self.offset, self.weights, self.damping)
-        )
+        numbers = self._numbers(graph, index)
         theta = _channel_fields(energy, graph, state, damping=numbers[2])
 
         def posterior(u: Field) -> Field:
@@ -106,6 +106,17 @@ class BP(PaperBP):
             extras = energy.edge_numbers(graph), *numbers
             _, u = graph.sweep_layers(update_layer, posterior(u), u, extras=extras)
         return state._replace(h=posterior(u), u=u)
+
+    def _numbers(self, graph: Graph, index: Array) -> tuple[Array | None, ...]:
+        """This step's offset, weights and damping. The first two leave the channel as it is."""
+        offset, weights, damping = jax.tree.map(
+            lambda x: graph.at_step(x, index), (self.offset, self.weights, self.damping)
+        )
+        is_adjusted = offset is not None or weights is not None
+        if is_adjusted and (is_channel := graph.channel_edges) is not None:
+            offset = None if offset is None else jnp.where(is_channel, 0, offset)
+            weights = None if weights is None else jnp.where(is_channel, 1, weights)
+        return offset, weights, damping
 
     def needs(self) -> Needs:
         is_plain = self.offset is None and self.weights is None and self.damping is None

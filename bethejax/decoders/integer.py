@@ -42,6 +42,9 @@ class IntegerMinSum(Decoder[Counts]):
             few checks can never be overruled. Beside any other width, `message_bits` defaults to 6.
         schedule: "layered" or "flooding".
 
+    The default scale suits short codes. On 5G codes of thousands of bits take `scale=0.875`, and on
+    DVB-S2 `scale=1, offset=1, llr_step=0.5`: docs/decoders.md has the counts.
+
     It has no derivatives, and takes syndromes but no soft checks.
 
     >>> llr = jnp.array([2.0, 2.0, -0.5, 2.0, 2.0, 2.0, 2.0])

@@ -14,7 +14,7 @@ from bethejax.arguments import real_rows
 from bethejax.bethe import Energy, check_energy, reduced, refuse_factors
 from bethejax.codes import Code, SpinModel
 from bethejax.errors import InputError
-from bethejax.factors import Wiring
+from bethejax.factors import Wiring, extended
 from bethejax.kernels import Fields, Graph
 from bethejax.machinery import Batch, compiled, on_each_device, tiles
 from bethejax.machinery import batch as batches
@@ -129,6 +129,6 @@ def evaluate(function: Callable[..., Array], energy: Energy, batch: Batch, field
 @compiled
 def _evaluate(settings: tuple[Constant, Energy, Wiring | None], batch: Batch) -> Array:
     (function, energy, wiring), graph = settings, tiles.one_tile(batch)
-    graph = graph if wiring is None else wiring.extended(graph)
+    graph = graph if wiring is None else extended(graph, wiring)
     values = tiles.frames_first(function.value(energy, graph, graph.start))
     return batches.blank_invalid(values, batch.is_valid())

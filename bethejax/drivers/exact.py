@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 
 from bethejax.aliases import EitherArray, PyTree, SideInformation
 from bethejax.bethe import Energy, check_energy, potentials
+from bethejax.bethe.soundness import HARMLESS
 from bethejax.codes import Code, Layout, SpinModel, gf2
 from bethejax.errors import InputError
 from bethejax.kernels import CERTAIN
 from bethejax.machinery import Batch, compiled, on_each_device, tiles
 from bethejax.machinery import batch as batches
-from bethejax.machinery.with_factors import wired_energy
+from bethejax.machinery.with_factors import WiredEnergy, wired_energy
 from bethejax.networks import Constant
 from bethejax.pytree import Frozen, is_traced
 from bethejax.sharding import vary_like
@@ -55,6 +56,8 @@ def exact(
     With soft checks, or a code that JAX is tracing, the sum is over all words instead, so the
     limit is 24 bits. A syndrome that no word has gives ln Z = -inf and NaN LLRs.
     An `energy` weighs each word by its factors and by exp(-U). Counting numbers play no part.
+    Where the likeliest word has a log weight so large that rounding would decide a result, as one
+    of 1e5 may in float32, that result is NaN.
 
     >>> bj.exact(bj.hamming(3), jnp.array([3.0, -1, 3, 3, 3, 3, 3])).codeword.tolist()
     [0, 0, 0, 0, 0, 0, 0]
@@ -97,7 +100,12 @@ def _exact(settings: tuple[Constant, Energy], batch: Batch) -> Exact:
             return jax.vmap(potentials.of_one_frame(energy), (0, None))(spins, data)
 
         more = None if energy.potential is None else potential
-        return _enumerate(origin, basis, matrix, theta, parity, more)
+        found = _enumerate(origin, basis, matrix, theta, parity, more)
+        sizes = [jnp.where((found.codeword == 1) != (theta < 0), jnp.abs(theta), 0)]
+        if isinstance(energy, WiredEnergy):
+            spins = 1 - 2 * tiles.unsort(found.codeword, layout.bit_order)
+            sizes += map(jnp.abs, energy.wiring.log_weights(spins, data))
+        return _unless_rounded(found, jnp.concatenate(sizes).max().astype(theta.dtype))
 
     @jax.checkpoint
     def of_row(row: tuple[Layout | None, Array, Array, SideInformation]) -> Exact:
@@ -118,6 +126,15 @@ def _exact(settings: tuple[Constant, Energy], batch: Batch) -> Exact:
         jnp.where(is_infinite, jnp.inf, result.log_partition),
     )
     return batches.blank_invalid(result, batch.is_valid())
+
+
+def _unless_rounded(found: Exact, largest: Array) -> Exact:
+    """With NaN for what is lost in the rounding of the best word's `largest` log weight."""
+    error = jnp.finfo(largest.dtype).eps * largest
+    is_lost = jnp.tanh(found.llr / 2 + error) - jnp.tanh(found.llr / 2 - error) > 2 * HARMLESS
+    is_cancelled = error > HARMLESS * (1 + jnp.abs(found.log_partition))
+    log_partition = jnp.where(is_cancelled, np.nan, found.log_partition)
+    return Exact(jnp.where(is_lost, np.nan, found.llr), found.codeword, log_partition)
 
 
 def _solutions(

@@ -16,7 +16,7 @@ from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError, whole_number
 from bethejax.kernels import Fields, Graph
-from bethejax.machinery import compiled, convergence, implicit_gradients, states, tiles
+from bethejax.machinery import compiled, convergence, implicit_gradients, stability, states, tiles
 from bethejax.machinery.batch import Batch, blank_invalid, make_batch
 from bethejax.machinery.hardware import Tiling, make_plan
 from bethejax.machinery.runs import Run, on_each_device
@@ -29,9 +29,13 @@ class FixedPoint(Frozen):
     Attributes:
         llr: posterior LLRs, shape (..., num_bits).
         fields: the fields at the end.
-        converged: whether the fields are within the tolerance of a fixed point, shape (...).
+        converged: whether the fields are within the tolerance of a stable fixed point, whose means
+            neither a cap nor rounding has moved by over 0.001; shape (...). Evidence that is seen
+            to contradict itself has no such point.
         steps: outer steps taken, shape (...).
         is_capped: whether `max_llr` moved the means; such a frame has not converged. Shape (...).
+        is_unstable: whether the fields rest where the least push would drive them away, as on a
+            saddle; such a frame has not converged. Shape (...).
     """
 
     llr: Array
@@ -39,6 +43,7 @@ class FixedPoint(Frozen):
     converged: Array
     steps: Array
     is_capped: Array = None  # type: ignore[assignment]
+    is_unstable: Array = None  # type: ignore[assignment]
 
     @property
     def magnetisation(self) -> Array:
@@ -67,7 +72,7 @@ def fixed_point(
     """Step until every field h is within `tolerance` (1 + |h|) of rest. Codewords do not stop it.
 
     Derivatives come from the implicit function theorem, in memory that does not grow with the
-    steps. They are NaN for a frame that did not converge, or whose fixed point is unstable.
+    steps. They are NaN for a frame that is not `converged`.
     The tolerance defaults to 1e-12 in float64 and 1e-5 in float32. The other arguments are those
     of `decode`.
 
@@ -89,15 +94,16 @@ def _loop(run: _Settling, batch: Batch) -> FixedPoint:
     """Iterate each tile on plain fields, out of autodiff's sight, and then attach derivatives."""
     decoder, tolerance = run.decoder, jnp.asarray(run.tolerance, batch.llr.dtype)
     still = lax.stop_gradient((decoder, tolerance))
-    iterate = functools.partial(convergence.iterate, *still, run.max_steps)
+    iterate = functools.partial(stability.iterate, *still, run.max_steps)
 
     def one_tile(graph: Graph) -> FixedPoint:
         start = convergence.at_start(*lax.stop_gradient((decoder, graph)))
         rest, graph, is_capped = guarded_rest(iterate, decoder, graph, start)
-        rest = rest._replace(steps=jnp.minimum(rest.steps, run.max_steps))
-        state = implicit_gradients.as_solution(run.max_steps, decoder, graph, *rest, tolerance)
-        fields = states.plain_fields(decoder, graph, state)
-        return FixedPoint(fields.bit, fields, rest.converged, rest.steps, is_capped)
+        converged = rest.converged & rest.is_sound & ~rest.is_unstable
+        steps = jnp.minimum(rest.steps, run.max_steps)
+        given = run.max_steps, decoder, graph, rest.state, converged, steps, tolerance
+        fields = states.plain_fields(decoder, graph, implicit_gradients.as_solution(*given))
+        return FixedPoint(fields.bit, fields, converged, steps, is_capped, rest.is_unstable)
 
     lanes = make_plan(run.tiling, batch.num_edges).lanes
     point = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, tiles.form_for(decoder)))

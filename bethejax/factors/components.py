@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +14,10 @@ from numpy.typing import ArrayLike
 from bethejax.aliases import SideInformation
 from bethejax.codes import Code, Encoder
 from bethejax.errors import InputError
-from bethejax.factors.family import Factors
+from bethejax.factors.family import Factors, as_log_weights, largest_for_gradient
 from bethejax.factors.scopes import Scopes
-from bethejax.factors.tables import NEVER, log_add
+from bethejax.factors.tables import NEVER, Add, log_add
+from bethejax.kernels import CERTAIN
 from bethejax.pytree import static
 
 _MOST_BITS = 12  # of the states in a trellis, or of the words in a list
@@ -33,20 +37,51 @@ class Components(Factors):
         """`component_factors` has checked everything."""
 
     def log_normaliser(self, log_weights: Array, data: SideInformation) -> Array:
-        states = np.arange(2**self.rows, dtype=np.int32)
-        columns, by_slot = np.array(self.columns, np.int32), log_weights.transpose(1, 2, 0, 3)
+        sums = self._passed(log_weights, log_add)[0]
+        return (jax.nn.logsumexp(sums, 0) if self.is_generator else sums[0]).sum(0)
+
+    def messages(self, fields: Array, data: SideInformation) -> Array:
+        """The gradient of ln Z is faster, and serves as long as no belief underflows."""
+        u, largest = super().messages(fields, data), largest_for_gradient(fields.dtype)
+        is_safe = (jnp.abs(fields) < largest) & (jnp.abs(fields + u) < 1.8 * largest)
+        in_logarithms = functools.partial(self._both_ways, log_add, jax.nn.logsumexp)
+        return lax.cond(is_safe.all(), lambda _: u, in_logarithms, fields)
+
+    def max_messages(self, fields: Array, data: SideInformation) -> Array:
+        return self._both_ways(jnp.maximum, jnp.max, fields)
+
+    def _passed(self, log_weights: Array, add: Add, reverse: bool = False) -> tuple[Array, Array]:
+        """The log weight of each state or word: after all slots, and on reaching each of them."""
+        states, by_slot = self._states(), log_weights.transpose(1, 2, 0, 3)
         zeros = jnp.zeros_like(by_slot[0, 0], shape=(len(states), *by_slot.shape[2:]))
-        if self.is_generator:
-            values = np.bitwise_count(columns[:, None] & states) & 1
-            totals = lax.scan(lambda x, y: (x + y[0][y[1]], None), zeros, (by_slot, values))[0]
-            return jax.nn.logsumexp(totals, 0).sum(0)
 
-        def take_in(sums: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+        def take_in(sums: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
             weights, column = slot
-            return log_add(sums + weights[:1], sums[states ^ column] + weights[1:]), None
+            if self.is_generator:
+                return sums + weights[jnp.bitwise_count(states & column) & 1], sums
+            return add(sums + weights[:1], sums[states ^ column] + weights[1:]), sums
 
-        sums, _ = lax.scan(take_in, zeros.at[1:].set(NEVER), (by_slot, jnp.asarray(columns)))
-        return sums[0].sum(0)
+        start = zeros if self.is_generator else zeros.at[1:].set(NEVER)
+        return lax.scan(take_in, start, (by_slot, jnp.array(self.columns)), reverse=reverse)
+
+    def _both_ways(self, add: Add, total: Callable[..., Array], fields: Array) -> Array:
+        """Each slot's message from the slots before it and those after it, right at any size."""
+        weights, states = as_log_weights(fields), self._states()
+
+        def message(slot: tuple[Array, Array, Array]) -> Array:
+            before, after, column = slot
+            if self.is_generator:
+                is_one = (jnp.bitwise_count(states & column) & 1 == 1)[:, None, None]
+                zero, one = (jnp.where(x, before + after, NEVER) for x in (~is_one, is_one))
+            else:
+                zero, one = before + after, before + after[states ^ column]
+            return jnp.clip((total(zero, 0) - total(one, 0)) / 2, -CERTAIN, CERTAIN)
+
+        before, after = (self._passed(weights, add, reverse)[1] for reverse in (False, True))
+        return lax.map(message, (before, after, jnp.array(self.columns))).swapaxes(0, 1)
+
+    def _states(self) -> np.ndarray:
+        return np.arange(2**self.rows, dtype=np.int32)
 
     def log_weights(self, values: Array, data: SideInformation) -> Array:
         if self.is_generator:

@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from bethejax.aliases import SideInformation
 from bethejax.arguments import check_function, one_real_number
-from bethejax.errors import InputError
+from bethejax.errors import InputError, warn
 from bethejax.factors import tables
 from bethejax.factors.scopes import Scopes
 from bethejax.factors.tables import NEVER
 from bethejax.kernels.devices import full_precision
-from bethejax.pytree import Model, is_traced, static
+from bethejax.pytree import Model, is_traced, replace, static
 
 MAX_TABLE_BITS = 16
 
@@ -33,7 +34,8 @@ class Factors(Model):
     Args:
         bits: the bits of each factor, shape (factors, d).
         table: ln ψ, shape (factors, 2, ..., 2), or (2, ..., 2) for all of them. An index is the
-            value of a bit, and -inf forbids a state. d may be up to 16.
+            value of a bit, and -inf forbids a state. `decode` and `sweep` also take an entry
+            that is 1e6 or more below a table's largest for a mask. d may be up to 16.
         log_z: a differentiable function (log_weights, data) that returns the sum of the factors'
             ln Z for one frame. `log_weights` is w, of shape (factors, d, 2). The arrays of a
             `jax.tree_util.Partial` or of a network are leaves.
@@ -82,7 +84,7 @@ class Factors(Model):
         """The part of each edge's channel LLR that came from this factor, and would count twice."""
         return None
 
-    # The next three work on tiles: their arrays, and those in `data`, have the frames last.
+    # The next four work on tiles: their arrays, and those in `data`, have the frames last.
 
     def log_normaliser(self, log_weights: Array, data: SideInformation) -> Array:
         """The sum of ln Z, from log weights of shape (factors, d, 2, frames)."""
@@ -90,17 +92,27 @@ class Factors(Model):
 
     def messages(self, fields: Array, data: SideInformation) -> Array:
         """u = ½ ln(p(0) / p(1)) - h, for fields h of shape (factors, d, frames)."""
-        # Beyond this size the smaller belief would underflow before the factor has had its say.
-        tiny = jnp.finfo(fields.dtype).tiny
-        fields = jnp.clip(fields, math.log(tiny) / 4, -math.log(tiny) / 4)
+        tiny, largest = jnp.finfo(fields.dtype).tiny, largest_for_gradient(fields.dtype)
+        fields = jnp.clip(fields, -largest, largest)
         beliefs = jax.grad(lambda w: self.log_normaliser(w, data).sum())(as_log_weights(fields))
         logs = jnp.log(jnp.maximum(beliefs, tiny))
         return (logs[:, :, 0] - logs[:, :, 1]) / 2 - fields
 
-    def messages_of(self, which: Array, fields: Array, data: SideInformation) -> Array:
-        """The same for some of the factors. A function knows only all of them at once."""
+    def max_messages(self, fields: Array, data: SideInformation) -> Array:
+        """The messages of max-product, in which a maximum over the states replaces their sum."""
+        warn(
+            "min-sum on a factor is max-product, which does not follow from a log_z: these factors "
+            "send the messages of sum-product. For max-product, give them as tables"
+        )
+        return self.messages(fields, data)
+
+    def messages_of(
+        self, which: Array, fields: Array, data: SideInformation, is_max: bool = False
+    ) -> Array:
+        """Either kind for some of the factors. A function knows only all of them at once."""
         whole = jnp.zeros_like(fields, shape=(len(self.bits), *fields.shape[1:]))
-        return self.messages(whole.at[which].set(fields, mode="drop"), data)[which]
+        send = self.max_messages if is_max else self.messages
+        return send(whole.at[which].set(fields, mode="drop"), data)[which]
 
     def log_weights(self, values: Array, data: SideInformation) -> Array:
         """ln ψ of one frame's bits (factors, d): for each factor, or in one sum."""
@@ -129,16 +141,36 @@ class Tables(Factors):
     def messages(self, fields: Array, data: SideInformation) -> Array:
         return tables.messages(self.table, fields)
 
-    def messages_of(self, which: Array, fields: Array, data: SideInformation) -> Array:
-        return tables.messages(self.table[:, which % self.table.shape[1]], fields)
+    def max_messages(self, fields: Array, data: SideInformation) -> Array:
+        return tables.messages(self.table, fields, jnp.maximum)
+
+    def messages_of(
+        self, which: Array, fields: Array, data: SideInformation, is_max: bool = False
+    ) -> Array:
+        own = replace(self, table=self.table[:, which % self.table.shape[1]])
+        return (own.max_messages if is_max else own.messages)(fields, data)
 
     def log_weights(self, values: Array, data: SideInformation) -> Array:
         states = (values * 2 ** np.arange(values.shape[1], dtype=np.int32)[None, ::-1]).sum(1)
         return self.table[states, np.arange(len(states)) % self.table.shape[1], 0]
 
     def strength(self) -> Array:
-        spread = self.table.max(0) - jnp.where(self.table > NEVER, self.table, np.inf).min(0)
-        return spread.mean() * len(self.bits)
+        return self.spreads().mean() * len(self.bits)
+
+    def spreads(self) -> Array:
+        """For each table, how far its allowed entries lie apart."""
+        return self.table.max(0) - jnp.where(self.table > NEVER, self.table, np.inf).min(0)
+
+
+def losses(family: Factors, values: Array, data: SideInformation) -> Array:
+    """`log_weights` as a loss: against a table's best entry, and for a function against 0."""
+    best = family.table.max(0)[:, 0] if isinstance(family, Tables) else 0
+    return best - family.log_weights(values, data)
+
+
+def largest_for_gradient(dtype: DTypeLike) -> float:
+    """Beyond this field, the smaller belief would underflow before the factor has had its say."""
+    return -math.log(jnp.finfo(dtype).tiny) / 4
 
 
 def as_log_weights(fields: Array) -> Array:

@@ -11,64 +11,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.aliases import EitherArray, Potential, PyTree, SideInformation
+from bethejax.aliases import Potential, PyTree, SideInformation
 from bethejax.errors import InputError
-from bethejax.factors.family import Factors, as_log_weights
+from bethejax.factors import tables
+from bethejax.factors.components import Components
+from bethejax.factors.family import Factors, Tables, as_log_weights
 from bethejax.factors.layers import sweep_family
 from bethejax.factors.tables import NEVER
+from bethejax.factors.wiring import Wiring
 from bethejax.kernels import Decision, Field, Fields, Graph, Layer, as_field, moves, sum_product
-from bethejax.kernels.check_rules import CheckRule
-from bethejax.kernels.devices import count_each, stage
+from bethejax.kernels.check_rules import CheckRule, is_min_sum
+from bethejax.kernels.devices import stage, unfolded
 from bethejax.kernels.odds import AnyField
-from bethejax.pytree import Frozen, field_names, is_real, replace, static
+from bethejax.pytree import field_names, is_real, replace, static
 
-# With no constraint to satisfy, a frame is done once factors and bits agree on the means so well.
+# Outside a driver, a model without checks is done once factors and bits agree on the means so well.
 _AGREEMENT = 1e-4
 
 
-class Wiring(Frozen):
-    """An energy's factors on one code.
-
-    Attributes:
-        positions: the bit of the code at each place on the air, unless that is the place itself.
-        has_repeats: whether a bit is sent more than once.
-    """
-
-    families: tuple[Factors, ...]
-    positions: Array | None
-    has_repeats: bool = static()
-
-    @property
-    def num_edges(self) -> int:
-        return sum(family.bits.array.size for family in self.families)
-
-    def members(self, family: Factors) -> EitherArray:
-        """The user's numbers of a family's bits, shape (factors, d)."""
-        is_mapped = family.is_on_air and self.positions is not None
-        return self.positions[family.bits.array] if is_mapped else family.bits.array  # type: ignore[index]
-
-    def energy(self, spins: Array, data: SideInformation) -> Array:
-        """-Σ ln ψ of one frame's word, in the user's order. It is infinite for a forbidden one."""
-        parts = (x.log_weights(spins[self.members(x)] < 0, data) for x in self.families)
-        total = -sum((part.sum().astype(spins.dtype) for part in parts), 0 * spins[0])
-        return jnp.where(total > -NEVER / 1e6, np.inf, total)
-
-    def counted_already(self, num_bits: int, data: SideInformation) -> Array | None:
-        """The fields that one frame's LLRs hold of these factors, in the user's order."""
-        parts = [(x, llr) for x in self.families if (llr := x.counted_already(data)) is not None]
-        fields = [jnp.zeros(num_bits, y.dtype).at[self.members(x)].add(y / 2) for x, y in parts]
-        return functools.reduce(jnp.add, fields) if fields else None
-
-    def extended(self, graph: Graph) -> FactorGraph:
-        """The graph with these factors, and without what its LLRs have taken from them."""
-        if isinstance(graph, FactorGraph):
-            return graph
-        parts = {name: getattr(graph, name) for name in field_names(graph)}
-        counted = functools.partial(self.counted_already, len(graph.theta))
-        fields = jax.vmap(counted, -1, -1, axis_size=graph.theta.shape[-1])(graph.data)
-        if fields is not None:
-            parts["theta"] = graph.theta - graph.sort_bits(fields).astype(graph.theta.dtype)
-        return FactorGraph(**parts, wiring=self)
+def extended(graph: Graph, wiring: Wiring) -> FactorGraph:
+    """The graph with these factors, and without what its LLRs have taken from them."""
+    if isinstance(graph, FactorGraph):
+        return graph
+    parts = {name: getattr(graph, name) for name in field_names(graph)}
+    counted = functools.partial(wiring.counted_already, len(graph.theta))
+    fields = jax.vmap(counted, -1, -1, axis_size=graph.theta.shape[-1])(graph.data)
+    if fields is not None:
+        parts["theta"] = graph.theta - graph.sort_bits(fields).astype(graph.theta.dtype)
+    return FactorGraph(**parts, wiring=wiring)
 
 
 class FactorGraph(Graph):
@@ -83,7 +53,7 @@ class FactorGraph(Graph):
 
     @property
     def bit_degrees(self) -> Array:
-        ones = jnp.ones((self.wiring.num_edges, 1), self.theta.dtype)
+        ones = unfolded(jnp.ones((self.wiring.num_edges, 1), self.theta.dtype))
         return super().bit_degrees + self._at_bits(ones)
 
     @property
@@ -93,6 +63,17 @@ class FactorGraph(Graph):
         return (
             self._padded(jnp.zeros((self.layout.num_edges, 1), bool), 1) if ties is None else ties
         )
+
+    @property
+    def channel_edges(self) -> Array | None:
+        return self.edges_of(lambda family: family.is_on_air or family.bits.shape[1] == 1)
+
+    def edges_of(self, is_chosen: Callable[[Factors], bool]) -> Array | None:
+        """A flag on the edges of the chosen families, or None if there are none."""
+        if not any(flags := [is_chosen(family) for family in self.wiring.families]):
+            return None
+        pairs = zip([False, *flags], np.diff([0, *self._starts()]), strict=True)
+        return jnp.concatenate([jnp.full((size, 1), flag) for flag, size in pairs])
 
     def without_factors(self) -> Graph:
         return replace(self, is_silent=True)
@@ -117,14 +98,18 @@ class FactorGraph(Graph):
         return self.theta + self.sum_at_bits(u)
 
     def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
-        """`rule` is for the parity checks. A factor always sends its exact message."""
+        """Under `min_sum` a factor sends max-product's message, and otherwise sum-product's."""
         edge = as_field(edge)
         if not is_real(edge):
             raise InputError(f"factors take fields as floats, not {edge.dtype}")
         checks = as_field(super().check_fields(edge[: self.layout.num_edges], rule))
         if self.is_silent:
             return self._padded(checks, 0)
-        each = (stage(type(x).messages, x, h, self.data) for x, h in self._by_family(edge))
+
+        def send(family: Factors, fields: Array, data: SideInformation) -> Array:
+            return (family.max_messages if is_min_sum(rule) else family.messages)(fields, data)
+
+        each = (stage(send, x, h, self.data) for x, h in self._by_family(edge))
         return _joined(checks, *(u.astype(edge.dtype).reshape(-1, u.shape[-1]) for u in each))
 
     def sweep_layers(
@@ -172,6 +157,16 @@ class FactorGraph(Graph):
         pairs = self._by_family(edge)
         return [x.log_normaliser(as_log_weights(h), self.data).astype(h.dtype) for x, h in pairs]
 
+    def factor_terms(self, edge: Array, spins: Array) -> list[Array]:
+        terms = []
+        for (family, h), (_, s) in zip(self._by_family(edge), self._by_family(spins), strict=True):
+            if isinstance(family, Tables):
+                terms.append(tables.log_normalisers_from(family.table, h, s))
+            else:  # A user's function may count on weights that add up to 1.
+                terms.append(family.log_normaliser(as_log_weights(h), self.data)[None])
+                terms.append(jnp.logaddexp(h - s * h, -h - s * h).sum(1))
+        return [term.astype(edge.dtype) for term in terms]
+
     def unsatisfied(self, bits: Array, edge: Field) -> Array:
         """After the checks, a row for each table that may forbid, and one for each function."""
         rows, words = [super().unsatisfied(bits, edge)], self.unsort_bits(bits)
@@ -182,20 +177,16 @@ class FactorGraph(Graph):
 
     def decide(self, fields: Fields, signs: Field | None = None) -> Decision:
         decision = super().decide(fields, signs)
-        forbidding = [x for x in self.wiring.families if x.may_forbid]
-        if self.layout.num_checks or any(x.table is None for x in forbidding):
+        if self.wiring.is_code and self.wiring.may_mask:
+            words = self.unsort_bits(decision.bits)
+            is_masked = jax.vmap(self.wiring.is_masked, -1)(words, self.data)
+            return decision._replace(is_done=decision.is_done & ~is_masked)
+        if self.wiring.is_code or self.is_resting is not None:
             return decision
-        # There may be no constraint at all, and then the first word would pass.
-        zeros = (count_each([(x.table <= NEVER).ravel()] * 2)[0] for x in forbidding)
-        has_zero = sum(zeros, jnp.int32(0)) > 0
-
-        def agrees() -> Array:
-            edge = as_field(fields.edge)
-            means = jnp.tanh(edge + as_field(self.check_fields(edge)))
-            gaps = jnp.abs(means - self.to_edges(jnp.tanh(as_field(fields.bit))))
-            return gaps.max(0, initial=0) <= _AGREEMENT
-
-        return decision._replace(is_done=lax.cond(has_zero, lambda: decision.is_done, agrees))
+        edge = as_field(fields.edge)
+        means = jnp.tanh(edge + as_field(self.check_fields(edge)))
+        gap = jnp.abs(means - self.to_edges(jnp.tanh(as_field(fields.bit)))).max(0, initial=0)
+        return decision._replace(is_done=decision.is_done & (gap <= _AGREEMENT))
 
     def cost(self, bits: Array) -> Array:
         spins = jnp.where(self.unsort_bits(bits), -1, 1).astype(self.theta.dtype)
@@ -213,7 +204,17 @@ class FactorGraph(Graph):
             own = lax.stop_gradient(self.wiring).energy(spins, data)
             return own if potential is None else own + potential(spins, data)
 
-        return super().reencode(beliefs, is_wanted, order, suspects, both)
+        if (layout := self.wiring.replaced) is None:
+            return super().reencode(beliefs, is_wanted, order, suspects, both)
+        # The checks that the factors replace still say which words there are.
+        layout = jax.tree.map(lambda leaf: leaf[..., None], layout)
+        code = Graph(self.theta, None, False, self.data, layout, None, False, None)
+        theta, beliefs = (code.sort_bits(self.unsort_bits(x)) for x in (self.theta, beliefs))
+        weighs = potential or not all(isinstance(x, Components) for x in self.wiring.families)
+        given = beliefs, is_wanted, order, suspects, both if weighs else None
+        word, cost = replace(code, theta=theta).reencode(*given)
+        word = self.sort_bits(code.unsort_bits(word))
+        return word, jnp.where(self.cost(word) < np.inf, cost, np.inf)
 
     def _members(self) -> Array:
         parts = [self.wiring.members(family).ravel() for family in self.wiring.families]

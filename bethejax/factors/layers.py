@@ -11,7 +11,8 @@ from bethejax.aliases import PyTree, SideInformation
 from bethejax.errors import InputError
 from bethejax.factors.family import Factors
 from bethejax.kernels import Field, Layer, as_field, moves, sum_product
-from bethejax.kernels.check_rules import CheckRule
+from bethejax.kernels.check_rules import CheckRule, is_min_sum
+from bethejax.kernels.devices import unfolded
 from bethejax.kernels.layers import LayerRun, sweep_layers
 
 _MOST_SLOTS_IN_TURN = 64
@@ -25,9 +26,10 @@ class FactorLayer(Layer):
     data: SideInformation
 
     def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Array:
-        """A factor sends its exact message, whatever the rule for parity checks."""
-        fields = as_field(edge).swapaxes(0, 1)
-        return self.family.messages_of(self.which, fields, self.data).swapaxes(0, 1)
+        """As `FactorGraph.check_fields`."""
+        given = self.which, as_field(edge).swapaxes(0, 1), self.data
+        of = self.family.messages_of
+        return (of(*given, is_max=True) if is_min_sum(rule) else of(*given)).swapaxes(0, 1)
 
     def slot_by_slot(
         self, update: Callable[[PyTree, Field, Field], Field], bit: PyTree, edge: Field
@@ -67,6 +69,7 @@ def sweep_family(
     is_real = np.broadcast_to(is_real[:, None], edges.shape)
     own = bits[table].swapaxes(1, 2)
     tables = jax.tree.map(jnp.asarray, (table[..., None], edges[..., None], is_real[..., None]))
+    tables = unfolded(tables)
     run = LayerRun(tables[0], tables[1], own, None, tables[2])
 
     def on_factors(layer: Layer, bit: Field, edge: Field) -> tuple[Field, Field]:

@@ -5,19 +5,26 @@ of a slot's two values are [value, factor, frame].
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from bethejax.aliases import Operands
 from bethejax.kernels import CERTAIN, stage
+from bethejax.kernels.devices import unfolded
 from bethejax.kernels.float_bits import decay, larger, log_one_plus, smaller
 
 Weights = Array | tuple[Array, Array]
+# How two log weights combine: `log_add` for sum-product, and the maximum for max-product.
+Add = Callable[[Array, Array], Array]
 
 # The logarithm of 0. It is finite, so that no difference or product with it is NaN.
 NEVER = -2 * CERTAIN
+# A state that lies this far below a factor's best is meant to be forbidden, as with a mask of -1e9.
+MASKED = 0.999e6
 
 
 @jax.custom_jvp
@@ -37,17 +44,17 @@ log_add.defjvps(
 @jax.jit(static_argnums=1)
 def by_state(table: Array, slots: int) -> Array:
     """From the user's (factors, 2, ..., 2), or (2, ..., 2) for all."""
-    flat = jnp.reshape(table, (-1, 2**slots)).T[..., None]
+    flat = jnp.reshape(unfolded(table), (-1, 2**slots)).T[..., None]
     return jnp.where(flat < NEVER, NEVER, flat)
 
 
-def _without_first(table: Array, weights: Weights) -> Array:
+def _without_first(table: Array, weights: Weights, add: Add = log_add) -> Array:
     half = len(table) // 2
-    return stage(lambda x, w: log_add(x[:half] + w[0][None], x[half:] + w[1][None]), table, weights)
+    return stage(lambda x, w: add(x[:half] + w[0][None], x[half:] + w[1][None]), table, weights)
 
 
-def _without_last(table: Array, weights: Weights) -> Array:
-    return stage(lambda x, w: log_add(x[0::2] + w[0][None], x[1::2] + w[1][None]), table, weights)
+def _without_last(table: Array, weights: Weights, add: Add) -> Array:
+    return stage(lambda x, w: add(x[0::2] + w[0][None], x[1::2] + w[1][None]), table, weights)
 
 
 def log_normalisers(table: Array, weights: Sequence[Weights]) -> Array:
@@ -55,27 +62,58 @@ def log_normalisers(table: Array, weights: Sequence[Weights]) -> Array:
     return functools.reduce(_without_first, weights, table)[0]
 
 
-def messages(table: Array, fields: Array) -> Array:
+def log_normalisers_from(table: Array, fields: Array, spins: Array) -> Array:
+    """ln Z of each factor, under log weights that are 0 where a bit has its value in `spins`."""
+    level, best = _likeliest(table, fields)
+    weights = [_weights(fields[:, at], own * fields[:, at]) for at, own in enumerate(best)]
+    ahead = sum((own - spins[:, at]) * fields[:, at] for at, own in enumerate(best))
+    return (level + ahead) + log_normalisers(table - level[None], weights)
+
+
+def messages(table: Array, fields: Array, add: Add = log_add) -> Array:
     """u for fields of shape (factors, slots, frames).
 
     A slot's own field is left out of its sum and not divided out afterwards, so it may be certain.
     """
 
-    def weights_of(slot: int, fields: Array) -> Weights:
-        size = lax.stop_gradient(jnp.abs(h := fields[:, slot]))
-        return h - size, -h - size
+    def weights_of(slot: int, fields: Array, spin: Array) -> Weights:
+        return _weights(h := fields[:, slot], lax.stop_gradient(spin * h))
 
-    weights = [
-        stage(functools.partial(weights_of, slot), fields) for slot in range(fields.shape[1])
-    ]
-    each = [jnp.broadcast_to(u, fields[:, 0].shape) for u in _to_each_slot(table, weights)]
-    return jnp.stack(each, 1)
+    level, best = _likeliest(table, fields)
+    weights = [stage(functools.partial(weights_of, at), fields, x) for at, x in enumerate(best)]
+    each = _to_each_slot(table - level[None], weights, add)
+    return jnp.stack([jnp.broadcast_to(u, fields[:, 0].shape) for u in each], 1)
 
 
-def _to_each_slot(table: Array, weights: list[Weights]) -> list[Array]:
+def _weights(field: Array, origin: Array) -> Weights:
+    return field - origin, -field - origin
+
+
+def _likeliest(table: Array, fields: Array) -> tuple[Array, list[Array]]:
+    """The entry and the spins of each factor's likeliest state.
+
+    We count all log weights from that state. Those that matter are then small, and keep their
+    digits beside entries and fields of any size.
+    """
+
+    def without_first(rows: tuple[Array, ...], h: Array) -> tuple[Array, ...]:
+        (zero, one), *others = (jnp.split(x, 2) for x in rows)
+        zero, one = zero + smaller(2 * h, 0)[None], one + smaller(-2 * h, 0)[None]
+        return tuple(jnp.where(one > zero, b, a) for a, b in [(zero, one), *others])
+
+    table, fields = lax.stop_gradient((table, fields))
+    states, slots = np.arange(len(table), dtype=np.int32)[:, None, None], fields.shape[1]
+    rows: Operands = table, table, states
+    for slot in range(slots):
+        rows = stage(without_first, rows, fields[:, slot])
+    spins = [1 - 2 * (rows[2][0] >> shift & 1) for shift in reversed(range(slots))]
+    return rows[1][0], [x.astype(fields.dtype) for x in spins]
+
+
+def _to_each_slot(table: Array, weights: list[Weights], add: Add) -> list[Array]:
     """Sum out one half of the slots for the other, so that all messages cost a few sums."""
     if not (half := len(weights) // 2):
         return [stage(lambda x: jnp.clip((x[0] - x[1]) / 2, -CERTAIN, CERTAIN), table)]
-    first = functools.reduce(_without_last, weights[half:][::-1], table)
-    last = functools.reduce(_without_first, weights[:half], table)
-    return _to_each_slot(first, weights[:half]) + _to_each_slot(last, weights[half:])
+    first = functools.reduce(functools.partial(_without_last, add=add), weights[half:][::-1], table)
+    last = functools.reduce(functools.partial(_without_first, add=add), weights[:half], table)
+    return _to_each_slot(first, weights[:half], add) + _to_each_slot(last, weights[half:], add)

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from bethejax.channels import Channel, as_channel, awgn, bsc, checked_sigma, noise_levels
 from bethejax.codes import Code
+from bethejax.contexts import with_our_settings
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError, warn, whole_number
 from bethejax.floors.level import Level, Replica
@@ -25,7 +26,6 @@ from bethejax.floors.search import Search, moderate_sigma
 from bethejax.floors.trials import OutOfTime, Trials
 from bethejax.interrupts import held
 from bethejax.machinery import make_plan
-from bethejax.contexts import with_our_settings
 from bethejax.sweeps.progress import show_progress
 from bethejax.sweeps.sweep import SweepInterrupted
 

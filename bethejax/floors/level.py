@@ -50,6 +50,8 @@ class Level:
         self.mixture = Mixture(trials, noise, search.ranked(rng, noise))
         sampled = self.mixture.sample(rng, _PILOT_BATCHES, np.exp)
         self._learn(search, sampled.resampled(rng, trials.batch_size))
+        if self.enumeration is not None:
+            self.enumeration.add(rng, estimators.joined([pilot, sampled]))
         # The few heaviest weights are left out, since one of them might be a fluke.
         rate = max(np.sort(sampled.mass)[:-3].sum(), pilot.mass.sum(), 1e-300)
         self.log_limit = math.log(_HEAVIEST_WEIGHT * rate)

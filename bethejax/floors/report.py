@@ -92,6 +92,10 @@ class Floor:
 
     @property
     def is_trusted(self) -> bool:
+        """Whether eight or more replicas agree, and so do two estimators that share no assumption.
+
+        Failures that both of them miss cannot be ruled out.
+        """
         return not self.doubts
 
     def accuracy(self, confidence: float = 0.99) -> float:

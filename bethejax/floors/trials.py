@@ -18,12 +18,15 @@ from bethejax.codes import Code, Encoder, is_sent_whole
 from bethejax.decoders import Decoder, Needs
 from bethejax.drivers.decode import Decoded, Decoding, decode_for_counting
 from bethejax.errors import InputError, whole_number
+from bethejax.factors import forbidden
 from bethejax.kernels import Decision, Fields, Graph
 from bethejax.machinery import Batch, Tiling, check_decoder
+from bethejax.machinery.with_factors import wiring_of
 from bethejax.sweeps import shortcuts
 
 # In its first steps a decoder's mistakes are still the channel's own.
 _SETTLING_STEPS = 3
+_TIE = 1e-3  # A smaller LLR may be 0 but for rounding.
 
 
 class OutOfTime(Exception):
@@ -83,11 +86,16 @@ class Trials:
         self.code, self.decoder = code, decoder
         self.max_steps = whole_number("max_steps", max_steps)
         self.matrix, self.positions = code.to_matrix(), np.asarray(code.sent_positions())
-        self.is_impartial = shortcuts.is_impartial(decoder)
-        sends_zeros = self.is_impartial and not has_ties and code.unsent is None
+        self.is_ours = shortcuts.is_our_decoder(decoder)
+        sends_zeros = shortcuts.is_impartial(decoder) and not has_ties and code.unsent is None
         self.encoder = None if sends_zeros else Encoder.from_code(code)
         self.batch_size = 512 if code.num_edges < 1500 else 256
         self.deadline, self.stop = math.inf, threading.Event()
+        energy = decoder.energy_in_use()
+        self.wiring = None if energy.factors is None else wiring_of(energy, code)
+        if self.wiring is not None:
+            sample = self.words(np.random.default_rng(0), forbidden.SAMPLE_SIZE)
+            forbidden.check_code(self.wiring, sample, None)
 
     def words(self, rng: Generator, count: int) -> np.ndarray:
         if (encoder := self.encoder) is None:
@@ -96,30 +104,38 @@ class Trials:
         return np.concatenate(self._in_batches(encoder.encode, messages))[:count].astype(bool)
 
     def fails(self, llr: np.ndarray, words: np.ndarray) -> np.ndarray:
-        results = self._decoded(self.decoder, llr, words)
-        return (np.concatenate([x.bits for x in results])[: len(llr)] != words).any(1)
+        return (self._joined(self.decoder, llr, words, "bits")[0] != words).any(1)
+
+    def verdicts(self, llr: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which frames fail, and which might on another word: they end on a tie or at the limit."""
+        bits, field, steps = self._joined(self.decoder, llr, words, "bits", "llr", "steps")
+        is_tied = (abs(field) < _TIE).any(1)
+        return (bits != words).any(1), is_tied | (steps >= self.max_steps)
 
     def inspect(self, llr: np.ndarray, words: np.ndarray) -> Inspection:
-        results = self._decoded(_Watched(self.decoder), llr, words)
-        bits, signs, is_codeword, steps = (
-            np.concatenate([getattr(x, name) for x in results])[: len(llr)]
-            for name in ("bits", "llr", "is_codeword", "steps")
-        )
+        names = "bits", "llr", "is_codeword", "steps"
+        bits, signs, is_codeword, steps = self._joined(_Watched(self.decoder), llr, words, *names)
         fails = (bits != words).any(1)
         wrong = np.where((fails & is_codeword)[:, None], bits, signs < 0) != words
         return Inspection(fails, steps, wrong)
 
-    def _decoded(self, decoder: Decoder, llr: np.ndarray, words: np.ndarray) -> list[Decoded]:
+    def _joined(
+        self, decoder: Decoder, llr: np.ndarray, words: np.ndarray, *names: str
+    ) -> list[np.ndarray]:
+        """These parts of what `decode` makes of the frames."""
 
         def run(llr: np.ndarray, words: np.ndarray) -> Decoded:
             if self.stop.is_set() or time.monotonic() > self.deadline:
                 raise OutOfTime
+            if self.wiring is not None and forbidden.has_functions(self.wiring):
+                forbidden.check_words(self.wiring, words, None)
             llr = llr if is_sent_whole(self.code) else np.asarray(self.code.receive(llr))
             llr = llr if self.encoder is None else llr * (1 - 2 * words.astype(np.float32))
             batch = Batch(self.code, llr)  # type: ignore[arg-type]
             return decode_for_counting(*Decoding.checked(decoder, batch, Tiling(), self.max_steps))
 
-        return self._in_batches(run, llr.astype(np.float32, copy=False), words)
+        results = self._in_batches(run, llr.astype(np.float32, copy=False), words)
+        return [np.concatenate([getattr(x, name) for x in results])[: len(llr)] for name in names]
 
     def _in_batches(self, function: Callable[..., object], *rows: np.ndarray) -> list:
         """All batches have one size, so that they share a program. The last is filled with ones."""

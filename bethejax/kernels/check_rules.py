@@ -91,6 +91,11 @@ def min_sum(fields: Array, parity: Array | None = None, *, shrink: Shrink | None
     return _with_parity(rule, fields, parity)
 
 
+def is_min_sum(rule: CheckRule) -> bool:
+    """Whether the rule is `min_sum`, perhaps with its `shrink` filled in."""
+    return (rule.func if isinstance(rule, functools.partial) else rule) is min_sum
+
+
 def _shrunk_min_sum(shrink: Shrink, fields: Array) -> Array:
     """The product of the signs is an exclusive or of the floats' sign bits."""
     if len(fields) <= 1:

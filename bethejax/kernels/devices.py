@@ -23,6 +23,7 @@ Elementwise = Callable[[Array], Array]
 
 # With fewer values than this, a stage costs more to compile and to call than it saves.
 _WORTH_STAGING = 400
+_WORTH_FOLDING = 2**12
 _BACKEND = contextvars.ContextVar("backend", default="")
 
 
@@ -171,6 +172,12 @@ def vectorised(values: Array) -> Array:
 def settled(tree: Tree) -> Tree:
     """`tree`, which a CPU stores before it goes on. JAX 0.12 would work it out for each reader."""
     return lax.optimization_barrier(tree) if is_cpu() else tree
+
+
+def unfolded(tree: Tree) -> Tree:
+    """Constants that the compiler leaves alone if they are large. It folds those very slowly."""
+    is_large = sum(leaf.size for leaf in jax.tree.leaves(tree)) > _WORTH_FOLDING
+    return lax.optimization_barrier(tree) if is_large else tree
 
 
 def in_this_shape(values: Array) -> Array:

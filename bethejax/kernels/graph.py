@@ -58,6 +58,7 @@ class Graph(Frozen):
     start: Fields | None = None
     max_steps: Array | None = None
     least_cap: Array | None = None  # (frames,): replaces a decoder's cap where it is larger
+    is_resting: Array | None = None  # (frames,): if given, only these frames may stop
 
     @property
     def num_edges(self) -> int:
@@ -91,6 +92,14 @@ class Graph(Frozen):
         if self.parity is not None and self.is_soft:
             is_tie &= jnp.abs(self.parity) >= CERTAIN
         return self.checks_to_edges(is_tie)
+
+    @property
+    def channel_edges(self) -> Array | None:
+        """Which edges bring what belongs to the channel: from its factors, or those of one bit.
+
+        None if there are none.
+        """
+        return None
 
     # Passing messages
 
@@ -250,7 +259,8 @@ class Graph(Frozen):
         """Stop at a codeword, going by `fields.bit`, or by a field with the same `signs`."""
         bits = odds.is_negative(fields.bit if signs is None else signs)
         is_codeword = ~self.unsatisfied(bits, fields.edge).any(0)
-        return Decision(bits, odds.as_field(fields.bit), is_codeword, is_codeword)
+        is_done = is_codeword if self.is_resting is None else is_codeword & self.is_resting
+        return Decision(bits, odds.as_field(fields.bit), is_codeword, is_done)
 
     def odd_checks(self, bits: Array) -> Array:
         """Which checks hold an odd number of ones."""
@@ -273,6 +283,13 @@ class Graph(Frozen):
 
     def factor_normalisers(self, edge: Array) -> list[Array]:
         """For each family of factors, Σ ln Z under the normalised weights of its edge fields.
+
+        This serves the library, and may change.
+        """
+        return []
+
+    def factor_terms(self, edge: Array, spins: Array) -> list[Array]:
+        """Rows that add up to the factors' Σ ln Z, less `spins` times the field on each edge.
 
         This serves the library, and may change.
         """

@@ -22,6 +22,8 @@ class Rest(NamedTuple):
     state: State
     converged: Array
     steps: Array
+    is_sound: Array  # whether neither a limit nor rounding decides its means
+    is_unstable: Array  # `stability.iterate` finds out these two
 
 
 class _Watch(NamedTuple):
@@ -35,11 +37,11 @@ class _Watch(NamedTuple):
 
 def at_start(decoder: Decoder, graph: Graph) -> Rest:
     steps = jnp.zeros_like(graph.theta[0], jnp.int32)
-    return Rest(states.begin(decoder, graph), steps > 0, steps)
+    return Rest(states.begin(decoder, graph), steps > 0, steps, steps > 0, steps > 0)
 
 
 def iterate(
-    decoder: Decoder, tolerance: Array, limit: int, graph: Graph, start: Rest, is_wanted: Array
+    decoder: Decoder, tolerance: Array, limit: Array, graph: Graph, start: Rest, is_wanted: Array
 ) -> Rest:
     """Step the wanted frames up to `limit` more times.
 
@@ -47,7 +49,7 @@ def iterate(
     of decay, and the way still to go at that rate must be within the tolerance too.
     """
     # A decoder may have a number for each step. A pause means nothing until those have run out.
-    schedule = _longest_schedule(decoder, graph)
+    schedule = longest_schedule(decoder, graph)
     rounding = 2 * jnp.finfo(graph.theta.dtype).eps
 
     def is_going(watch: _Watch) -> Array:
@@ -81,16 +83,17 @@ def iterate(
     probed = decoder.at_rest(graph, watch.state, watch.steps)
     move = distance(*(states.plain_fields(decoder, graph, x) for x in (watch.state, probed)))
     converged = watch.is_done & (move <= 4 * tolerance)
-    return Rest(watch.state, converged, jnp.minimum(watch.steps, start.steps + limit))
+    steps = start.steps + jnp.minimum(watch.steps - start.steps, limit)
+    return start._replace(state=watch.state, converged=converged, steps=steps)
 
 
-def _longest_schedule(decoder: Decoder, graph: Graph) -> int:
+def longest_schedule(decoder: Decoder, graph: Graph) -> int:
     """The length of the decoder's longest array that may have an entry for each step."""
     sizes = len(graph.theta), graph.layout.num_edges, graph.layout.num_checks
     lengths = [0]
     for field in dataclasses.fields(decoder):
         if isinstance(value := getattr(decoder, field.name), Decoder):
-            lengths.append(_longest_schedule(value, graph))
+            lengths.append(longest_schedule(value, graph))
         elif getattr(value, "ndim", 0) and ("range" in field.metadata or len(value) not in sizes):
             lengths.append(len(value))
     return max(lengths)

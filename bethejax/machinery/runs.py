@@ -19,6 +19,7 @@ from bethejax.decoders import Decoder
 from bethejax.kernels import ODDS_LIMIT
 from bethejax.machinery.batch import Batch, check_data, check_decoder
 from bethejax.machinery.hardware import Tiling, for_decoder
+from bethejax.machinery.resting import until_rest
 from bethejax.machinery.with_factors import wired
 from bethejax.pytree import Frozen, is_traced, replace, static
 from bethejax.settings import Number
@@ -48,6 +49,7 @@ class Run(Frozen):
         """Check the decoder against the batch. The batch loses what the decoder does not use."""
         batch = replace(batch, code=check_decoder(decoder, batch.code))
         batch, decoder = batch.for_energy(decoder.energy_in_use()), wired(decoder, batch.code)
+        decoder = until_rest(decoder, batch.code) if cls.stops_early else decoder
         if batch.data is not None and (is_traced(batch.llr) or np.asarray(batch.llr).any()):
             check_data(decoder, batch)
         use_odds = odds_suffice(decoder, batch.code, batch.llr.dtype, batch.is_soft)
@@ -65,6 +67,11 @@ class Attempt(NamedTuple):
     result: PyTree
     is_stuck: Array
     answer: tuple[Array, Array] | None = None
+
+    @property
+    def word(self) -> tuple[Array, Array]:
+        """The answer, wherever it is held."""
+        return self.answer or (self.result.bits == 1, self.result.is_codeword)
 
 
 @wrapper

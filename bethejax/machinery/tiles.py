@@ -17,6 +17,7 @@ from bethejax.codes import Code, Layout, SpinModel, node_degrees
 from bethejax.codes.sending import pick
 from bethejax.decoders import Decoder
 from bethejax.errors import whole_number
+from bethejax.factors import extended
 from bethejax.kernels import CERTAIN, Fields, Graph, Layers, inverse, prior_odds, tabulate
 from bethejax.machinery.batch import Batch, cast, finite_field, flatten, make_batch
 from bethejax.machinery.with_factors import wiring_of
@@ -55,13 +56,11 @@ def make_graph(
     [[0, 0, 0, 0, 0, 0, 0]]
     """
     energy = check_energy(energy)
-    batch = make_batch(code, llr, syndrome, check_llr, data=data).for_energy(energy)
-    graph = _make_graph(batch, whole_number("max_steps", max_steps))
-    return (
-        graph
-        if energy.factors is None
-        else cast(wiring_of(energy, batch.code), graph.theta.dtype).extended(graph)
-    )
+    given = make_batch(code, llr, syndrome, check_llr, data=data)
+    graph = _make_graph(given.for_energy(energy), whole_number("max_steps", max_steps))
+    if energy.factors is None:
+        return graph
+    return extended(graph, cast(wiring_of(energy, given.code), graph.theta.dtype))
 
 
 @jax.jit

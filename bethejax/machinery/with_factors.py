@@ -14,8 +14,9 @@ from bethejax.bethe import Energy, potentials
 from bethejax.codes import Code, has_repeats, is_sent_whole, uncoded
 from bethejax.decoders import Decoder, Needs
 from bethejax.errors import InputError
-from bethejax.factors import Wiring
-from bethejax.kernels import Decision, Fields, Graph
+from bethejax.factors import Wiring, extended
+from bethejax.factors.components import Components
+from bethejax.kernels import CERTAIN, Decision, Fields, Graph
 from bethejax.pytree import replace
 
 
@@ -37,21 +38,22 @@ class WiredEnergy(Energy):
         return value
 
     def tempered(self, graph: Graph) -> Graph:
-        return self.energy.tempered(self.wiring.extended(graph))
+        return self.energy.tempered(extended(graph, self.wiring))
 
     def lagrangian(self, graph: Graph, fields: Fields) -> Array:
-        return self.energy.lagrangian(self.wiring.extended(graph), fields)
+        return self.energy.lagrangian(extended(graph, self.wiring), fields)
 
     def free_energy(self, graph: Graph, fields: Fields) -> Array:
-        return self.energy.free_energy(self.wiring.extended(graph), fields)
+        return self.energy.free_energy(extended(graph, self.wiring), fields)
 
     def cost(self, graph: Graph, bits: Array) -> Array:
-        return self.energy.cost(self.wiring.extended(graph), bits)
+        return self.energy.cost(extended(graph, self.wiring), bits)
 
     def theta(self, graph: Graph, h: Array) -> Array:
         """Only the guard on the cap asks, for the sum of their sizes. So the factors add theirs."""
         strength = sum(family.strength() for family in self.wiring.families)
-        return jnp.abs(self.energy.theta(graph, h)) + strength / len(h)
+        sizes = jnp.abs(self.energy.theta(graph, h))
+        return jnp.where(sizes < CERTAIN, sizes, 0) + strength / len(h)
 
 
 class WiredDecoder(Decoder[State]):
@@ -59,22 +61,22 @@ class WiredDecoder(Decoder[State]):
     wiring: Wiring
 
     def init(self, graph: Graph) -> State:
-        return self.decoder.init(self.wiring.extended(graph))
+        return self.decoder.init(extended(graph, self.wiring))
 
     def step(self, graph: Graph, state: State, index: Array) -> State:
-        return self.decoder.step(self.wiring.extended(graph), state, index)
+        return self.decoder.step(extended(graph, self.wiring), state, index)
 
     def at_rest(self, graph: Graph, state: State, index: Array) -> State:
-        return self.decoder.at_rest(self.wiring.extended(graph), state, index)
+        return self.decoder.at_rest(extended(graph, self.wiring), state, index)
 
     def fields(self, graph: Graph, state: State) -> Fields:
-        return self.decoder.fields(self.wiring.extended(graph), state)
+        return self.decoder.fields(extended(graph, self.wiring), state)
 
     def resume(self, graph: Graph, fields: Fields[Array]) -> State:
-        return self.decoder.resume(self.wiring.extended(graph), fields)
+        return self.decoder.resume(extended(graph, self.wiring), fields)
 
     def decide(self, graph: Graph, state: State) -> Decision:
-        return self.decoder.decide(self.wiring.extended(graph), state)
+        return self.decoder.decide(extended(graph, self.wiring), state)
 
     def needs(self) -> Needs:
         return self.decoder.needs()._replace(odds=False)
@@ -84,7 +86,7 @@ class WiredDecoder(Decoder[State]):
 
 
 def wired(decoder: Decoder, code: Code) -> Decoder:
-    """The decoder to run on this code. Without factors, that is the decoder itself."""
+    """The decoder to run on the user's code. Without factors, that is the decoder itself."""
     energy = decoder.energy_in_use()
     return decoder if energy.factors is None else WiredDecoder(decoder, wiring_of(energy, code))
 
@@ -112,4 +114,10 @@ def wiring_of(energy: Energy, code: Code) -> Wiring:
         if not family.is_on_air and (last := family.bits.array.max()) >= code.num_bits:
             raise InputError(f"a factor names bit {last}, but the code has {code.num_bits} bits")
     is_needed = not is_sent_whole(code) and any(family.is_on_air for family in families)
-    return Wiring(families, code.sent_positions() if is_needed else None, has_repeats(code))
+    positions, replaced = code.sent_positions() if is_needed else None, None
+    if energy.replaces_checks and code.num_checks and not code.batch_shape:
+        replaced = replace(code.layout, layers=None, layer_runs=None)
+    has_checks = code.num_checks > 0 or any(isinstance(x, Components) for x in families)
+    return Wiring(
+        families, positions, has_repeats(code), replaced, has_checks or energy.replaces_checks
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from bethejax.drivers.unroll import Trace
 from bethejax.errors import InputError
 from bethejax.plots.style import Axes, Style, add_legend, axes_for, draw_arrows, styles_for
-from bethejax.results import WIDENS, Point
+from bethejax.results import GUESSES, WIDENS, Point
 
 AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "noise": "noise level"}
 
@@ -122,11 +122,13 @@ def by_curve(points: Iterable[Point]) -> dict[str, list[Point]]:
     if not all(isinstance(point, Point) for point in points):
         raise InputError("this plot takes a sweep's counts. For estimates, use plot_error_floor")
     present = {(point.setting.curve, point.setting.level) for point in points}
+    marks = WIDENS, GUESSES, WIDENS + GUESSES
 
     def key_of(point: Point) -> tuple[str, str, bool]:
-        """Counts under a fixed cap stand apart where the same level has them with a wider one."""
+        """Counts stand apart where the same level also has them under a corrected key."""
         setting = point.setting
-        return point.decoder, setting.family, (setting.curve + WIDENS, setting.level) in present
+        is_outdated = any((setting.curve + mark, setting.level) in present for mark in marks)
+        return point.decoder, setting.family, is_outdated
 
     groups: dict[tuple[str, str, bool], list[Point]] = {}
     for point in sorted(points, key=lambda point: point.setting.level):

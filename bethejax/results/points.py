@@ -17,6 +17,8 @@ from bethejax.results.tally import CAPPED, LIKELIER, NO_CODEWORD, Tally
 AXES = ("ebn0_db", "esn0_db", "noise")
 # Ends the hash of a curve at the levels where its cap may widen, which changes the counts.
 WIDENS = "w"
+# And at those where a CRC is not believed on a guess of zeros, which changes the undetected errors.
+GUESSES = "z"
 _AXIS_HEADS, _WIDTH = dict(zip(AXES, ("Eb/N0", "Es/N0", "noise"), strict=True)), 80
 
 
@@ -37,7 +39,7 @@ class Setting(NamedTuple):
     @property
     def family(self) -> str:
         """The same at all levels of one sweep."""
-        return self.curve.removesuffix(WIDENS)
+        return self.curve.rstrip(WIDENS + GUESSES)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,6 +15,7 @@ from bethejax.channels import awgn
 from bethejax.decoders import Decoder
 from bethejax.drivers.decode import Decoding, decode_here
 from bethejax.errors import InputError
+from bethejax.factors import forbidden
 from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, Plan, Tiling, cast, tiles, wanted_first, widened
 from bethejax.machinery.lanes import Limits, Outcome, Progress, advance
@@ -140,6 +141,23 @@ def redraw(engine: Engine, noise: float, frames: np.ndarray) -> Batch:
     size = -(-128 // engine.source.words_per_frame)
     rows = np.resize(low[high == high[0]], size).astype(np.uint32)
     return draw(engine.source, np.float32(noise), numbers, rows)[0]
+
+
+def with_allowed_words(engine: Engine, next_piece: Supply) -> Supply:
+    """The same pieces, but an error in place of one with a word that a user's function forbids."""
+    wiring = getattr(engine.decoder.energy_in_use(), "wiring", None)
+    if wiring is None or not forbidden.has_functions(wiring):
+        return next_piece
+
+    def checked() -> Piece | None:
+        if (piece := next_piece()) is not None:
+            rows = np.arange(engine.plan.chunk, dtype=np.uint32)
+            given = np.float32(piece.noise), numbers_of(engine.seed, piece, 0), rows
+            batch, sent = draw(engine.source, *given)
+            forbidden.check_words(wiring, sent.reshape(-1, sent.shape[-1]), batch.data)
+        return piece
+
+    return checked
 
 
 def numbers_of(seed: int, piece: Piece, serial: int) -> np.ndarray:

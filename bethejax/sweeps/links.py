@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bethejax.channels import Channel
+from bethejax.channels import Channel, LinearGaussian, bec, bsc, is_our_channel
 from bethejax.codes import Code, GallagerEnsemble
+from bethejax.decoders import Decoder
 from bethejax.drivers.decode import Decoded, decode_here
-from bethejax.machinery import Batch, widened
+from bethejax.errors import InputError
+from bethejax.machinery import Batch, check_decoder, widened
 from bethejax.pytree import field_names, static
 from bethejax.results import CAPPED, NO_CODEWORD, WRONG_CODEWORD
 from bethejax.sweeps import engine
@@ -45,6 +47,31 @@ class LinkSource(Source):
     @property
     def words_per_frame(self) -> int:
         return self.chain.num_blocks
+
+    def for_decoder(self, decoder: Decoder) -> Source:
+        check_decoder(decoder, self.code)
+        energy = decoder.energy_in_use()
+        is_joint = energy.potential is LinearGaussian.potential
+        if is_joint or any(family.is_on_air for family in energy.factors or ()):
+            raise InputError(
+                "a sweep of transport blocks drops the channel's side information, which this "
+                "decoder's energy needs. Sweep one code block from nr_code, or decode without it"
+            )
+        return super().for_decoder(decoder)
+
+    def may_be_guessed(self, noise: float) -> bool:
+        """Whether a decoder could be left with a payload of zeros for want of anything heard.
+
+        That takes a frame in which no message bit on the air speaks for a 1.
+        """
+        channel, silent = self.channel.function, 1.0  # the share of the bits that say nothing
+        if channel is bec:
+            silent = noise
+        elif is_our_channel(channel) and getattr(channel, "detector", "") is not None:
+            silent = float(abs(noise - 0.5) < 0.05 if channel is bsc else noise > 5)
+        places = np.unique(np.concatenate(self.chain.positions))
+        on_air = np.count_nonzero(places % self.code.num_bits < self.code.dimension)
+        return bool(((1 + silent) / 2) ** on_air > 1e-7)
 
     def shapes(self, frames: int) -> Batch:
         """A decoder sees code blocks."""
@@ -81,6 +108,7 @@ def open_stream(
     own: Engine, next_piece: Supply, device: jax.Device | None = None
 ) -> Iterator[Done | None]:
     """Finished runs of frames, and None whenever it is safe to stop."""
+    next_piece = engine.with_allowed_words(own, next_piece)
     if not isinstance(own.source, LinkSource):
         yield from Stream(own, next_piece, device)
         return
@@ -92,16 +120,16 @@ def open_stream(
         batch, words = widened(engine.draw, ())(source, np.float32(piece.noise), numbers, rows)
         if np.isnan(np.asarray(batch.llr).min()):
             raise engine.nan_error(piece)
-        scores = np.asarray(_score(source.chain, words, decode_here(run, batch)))[: piece.frames]
+        scores = np.asarray(_score(source.chain, words, batch.llr, decode_here(run, batch)))
         # The first piece may have spent its time compiling.
-        yield Done(piece, scores, (time.perf_counter() - began) * (serial > 0))
+        yield Done(piece, scores[: piece.frames], (time.perf_counter() - began) * (serial > 0))
         yield None
 
 
 @jax.jit
-def _score(chain: Chain, words: Array, found: Decoded) -> Array:
+def _score(chain: Chain, words: Array, received: Array, found: Decoded) -> Array:
     """The wrong bits of each payload, the verdict of its CRC, and its slowest block's steps."""
-    bits, is_accepted, _ = chain.extract(found.bits)
+    bits, is_accepted, _ = chain.extract(found.bits, found.llr, received)
     errors = (bits != chain.extract(words)[0]).sum(1)
     verdict = jnp.where(is_accepted, WRONG_CODEWORD, NO_CODEWORD) + CAPPED * found.is_capped.any(1)
     return jnp.stack([errors, verdict, found.steps.max(1)], 1).astype(jnp.int32)

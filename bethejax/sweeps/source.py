@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.aliases import SideInformation
-from bethejax.bethe import Energy, potentials
 from bethejax.channels import QAM, Channel, LinearGaussian, Reception, binary, identity
 from bethejax.channels.normals import quick_awgn
 from bethejax.codes import (
@@ -23,11 +22,12 @@ from bethejax.codes import (
 )
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError
+from bethejax.factors import forbidden
 from bethejax.kernels.devices import stage_always as stage
 from bethejax.kernels.devices import written_for
 from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, check_data, check_decoder
-from bethejax.machinery.with_factors import checks_in_use, wired, wired_energy
+from bethejax.machinery.with_factors import checks_in_use, wired, wiring_of
 from bethejax.pytree import Frozen, replace, static
 from bethejax.sweeps import shortcuts, tracing
 from bethejax.sweeps.tracing import Program, Stamped
@@ -69,7 +69,7 @@ class Source(Frozen):
         if self.sends_zeros and not shortcuts.is_impartial(decoder):
             source = replace(source, flips=True, encoder=_encoder(self.code, self.ensemble))
         if any(family.may_forbid for family in energy.factors or ()):
-            _check_words(source, wired_energy(energy, code))
+            forbidden.check_code(wiring_of(energy, code), *_sample(source))
         return source
 
     @property
@@ -146,25 +146,14 @@ def random_bits(keys: Array, size: int) -> Array:
     return stage(lambda: (draws(keys) & 1).astype(jnp.uint8))
 
 
-def _check_words(source: Source, energy: Energy) -> None:
-    """Raise if factors forbid words that we send, since every such frame would count as wrong."""
-
-    @jax.jit
-    @unbatched
-    def energies(source: Source, energy: Energy) -> Array:
-        zero, frames = jnp.uint32(0), jnp.arange(32, dtype=jnp.uint32)
-        batch, sent = source.draw(zero, jnp.float32(0.25), zero, frames)
-        assert sent is not None
-        return jax.vmap(potentials.of_one_frame(energy))(
-            1 - 2 * sent.astype(np.float32), batch.data
-        )
-
-    if np.isposinf(energies(source, energy)).any():
-        raise InputError(
-            "the factors forbid some codewords of this code, which is all that a sweep can draw "
-            "from. For component codes use generalised_code; otherwise make the frames yourself, "
-            "and call decode"
-        )
+@jax.jit
+@unbatched
+def _sample(source: Source) -> tuple[Array, SideInformation]:
+    """Some of the words that it sends, and their side information."""
+    zero, frames = jnp.uint32(0), jnp.arange(forbidden.SAMPLE_SIZE, dtype=jnp.uint32)
+    batch, sent = source.draw(zero, jnp.float32(0.25), zero, frames)
+    assert sent is not None
+    return sent.reshape(-1, sent.shape[-1]), batch.data
 
 
 def trace_channel(channel: Channel, num_sent: int) -> Program | None:

@@ -22,14 +22,15 @@ from bethejax.files.disk import PathLike
 from bethejax.interrupts import held
 from bethejax.machinery import Tiling, for_decoder, make_plan, odds_suffice
 from bethejax.machinery import batch as batches
+from bethejax.machinery.resting import until_rest
 from bethejax.machinery.tiles import form_for
 from bethejax.machinery.with_factors import wired
 from bethejax.pytree import is_real, is_traced, replace
-from bethejax.results import CAPPED, Results, Setting, Store, digest
+from bethejax.results import CAPPED, GUESSES, Results, Setting, Store, digest
 from bethejax.sweeps import cluster, hashes, workers
 from bethejax.sweeps.engine import Engine, redraw
 from bethejax.sweeps.jobs import Budget, Job, Schedule
-from bethejax.sweeps.links import source_for
+from bethejax.sweeps.links import LinkSource, source_for
 from bethejax.sweeps.progress import show_progress, status_of
 from bethejax.sweeps.source import Source, channel_name
 from bethejax.transport import TransportBlock
@@ -78,7 +79,8 @@ def sweep(
         noise: or the channel's own parameter: sigma, or a probability.
         channel: `awgn`, `rayleigh`, `bsc`, `bec`, a `QAM`, a `LinearGaussian`, or your own JAX
             function (key, bits, noise) -> LLRs for one frame. Levels in dB reach it as sigma.
-            For Eb/N0 it needs an attribute `bits_per_symbol`, unless it acts like BPSK.
+            For Eb/N0 it needs an attribute `bits_per_symbol`, unless it acts like BPSK. The first
+            four may be given by name.
         max_frames: frames for each point; one number, or one for each level.
         max_errors: end a point at the frame that brings this many block errors.
         max_seconds: start no more of a point's frames after this long, not counting compiling.
@@ -125,6 +127,7 @@ def sweep(
         about = *names, " ".join(repr(decoder).split()), max_steps, source.bits_per_frame
         for value, level, budget in zip(values, levels, budgets, strict=True):
             mark, is_watched = plan_point(engines[index].decoder, channel, source.code, level)
+            mark += GUESSES * (isinstance(source, LinkSource) and source.may_be_guessed(level))
             setting = Setting(label, axis, value, *about, source_hash, family + mark)
             jobs.append(Job(index, level, setting, budget, {}, is_watched))
 
@@ -144,8 +147,8 @@ def sweep(
 
 
 def _engine(source: Source, decoder: Decoder, tiling: Tiling, max_steps: int, seed: int) -> Engine:
-    source = source.for_decoder(decoder)
-    decoder = wired(decoder, source.code)
+    code, source = source.code, source.for_decoder(decoder)
+    decoder = until_rest(wired(decoder, code), code)
     plan = make_plan(for_decoder(tiling, decoder), source.code.num_edges)
     form = form_for(decoder, odds_suffice(decoder, source.code, np.float32))
     numbers = jax.tree.map(lambda x: np.array(x, np.float32) if is_real(x) else x, decoder)

@@ -66,7 +66,10 @@ class Thresholds:
 
 
 def threshold_report(
-    ensemble: Degrees | Protograph | Code, channel: Channel | str = awgn, *, rule: str = "sum-product"
+    ensemble: Degrees | Protograph | Code,
+    channel: Channel | str = awgn,
+    *,
+    rule: str = "sum-product",
 ) -> Thresholds:
     """The BP and MAP thresholds, the Shannon limit at the design rate, and the gaps in dB."""
     ensemble = as_ensemble(ensemble)

@@ -9,22 +9,25 @@ import numbers
 from collections.abc import Sequence
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from bethejax.arguments import binary_rows, real_rows, sized_rows
 from bethejax.codes import Code
 from bethejax.codes.sending import transmission_of
-from bethejax.codes.standards.nr import nr_code, transmissions
+from bethejax.codes.standards.nr import base_graph, nr_code, transmissions
 from bethejax.decoders import Decoder
 from bethejax.drivers.decode import decode
-from bethejax.errors import InputError, whole_number
+from bethejax.errors import InputError, warn, whole_number
 from bethejax.machinery import Tiling
-from bethejax.pytree import Frozen
+from bethejax.pytree import Frozen, is_traced
 from bethejax.transport.chain import Chain
 from bethejax.transport.segmentation import segment, shares
 
 _MOST_PAYLOAD, _MOST_SENT = 2**24, 2**26
+# The standard rounds a payload to a table of sizes, so payload / n may miss the rate by this much.
+_RATE_SLACK = 0.06
 
 
 class TransportResult(Frozen):
@@ -32,7 +35,8 @@ class TransportResult(Frozen):
 
     Attributes:
         bits: the payload, int8, shape (..., payload).
-        crc_ok: whether the CRC of the whole block holds, shape (...).
+        crc_ok: whether the payload's CRC holds, and no code block is a mere guess of zeros by a
+            decoder that heard too little; shape (...).
         block_crc_ok: the same for each code block, shape (..., num_blocks). A lone code block has
             no CRC of its own, and repeats `crc_ok`.
         steps: the decoder's steps on each code block, shape (..., num_blocks).
@@ -98,14 +102,30 @@ class TransportBlock:
         sized_rows("llr", rows, sum(self.n[at] for at in which), "bits on the air")
         return chain_of(self).receive(rows, which)
 
-    def extract(self, words: ArrayLike) -> TransportResult:
-        """The payload and its verdicts, from decoded code blocks (..., num_blocks, bits)."""
+    def extract(self, words: ArrayLike, llr: ArrayLike | None = None) -> TransportResult:
+        """The payload and its verdicts, from decoded code blocks (..., num_blocks, bits).
+
+        Give the decoder's posterior `llr` too. Undecided bits become 0 and zeros pass any CRC, so
+        without it a block that was never heard cannot be told from a block of zeros.
+        """
         rows = binary_rows("words", words, self.code.num_bits, "bits")
         if rows.shape[-2:-1] != (self.num_blocks,):
             raise InputError(
                 f"words has shape {rows.shape}, but there are {self.num_blocks} blocks"
             )
-        return TransportResult(*chain_of(self).extract(rows))
+        chain = chain_of(self)
+        if llr is not None:
+            llr = real_rows("llr", llr, self.code.num_bits, "bits")
+            if llr.shape != rows.shape:
+                raise InputError(f"llr has shape {llr.shape}, but words has {rows.shape}")
+        elif (
+            not is_traced(rows) and not np.asarray(rows)[..., : chain.code.dimension].any(-1).all()
+        ):
+            warn(
+                "a code block is all zeros, which passes its CRC even if nothing was heard: give "
+                "extract the decoder's LLRs too, as in link.extract(result.bits, result.llr)"
+            )
+        return TransportResult(*chain.extract(rows, llr))
 
     def decode(
         self,
@@ -118,8 +138,9 @@ class TransportBlock:
     ) -> TransportResult:
         """`receive`, then `bethejax.decode` on all code blocks at once, and then `extract`."""
         link = self._that_sends(rv)
-        found = decode(decoder, link.code, link.receive(llr, rv), max_steps, tiling=tiling)
-        return dataclasses.replace(link.extract(found.bits), steps=found.steps)
+        found = decode(decoder, link.code, heard := link.receive(llr, rv), max_steps, tiling=tiling)
+        bits, crc_ok, block_crc_ok = chain_of(link).extract(found.bits, found.llr, heard)
+        return TransportResult(bits, crc_ok, block_crc_ok, found.steps)
 
     def _that_sends(self, rv: int | None) -> TransportBlock:
         """A block with one transmission can send it in any redundancy version."""
@@ -157,7 +178,8 @@ def nr_transport_block(
     Args:
         payload: A, the bits to send. The standard must be able to cut them into equal blocks.
         n: G, the bits on the air; or one number for each transmission.
-        rate: the target code rate, which chooses the base graph. By default payload / n.
+        rate: the target code rate, which chooses the base graph. By default payload / n, with a
+            warning if that is too near a limit to tell.
         bits_per_symbol: Q_m, for the interleaver and the shares of the code blocks. By default
             `sweep` takes its channel's, and `encode` takes 1.
         rv: the redundancy version; or one for each transmission.
@@ -192,6 +214,13 @@ def nr_transport_block(
         payload, lengths, target, versions, width, whole_number("layers", layers), limit
     )
     chain_of(link)  # It checks the rest.
+    graphs = {base_graph(payload, target * (1 + x)) for x in (-_RATE_SLACK, _RATE_SLACK)}
+    if rate is None and len(graphs) > 1:
+        warn(
+            f"payload / n = {target:.4f} takes base graph {segments.graph}, but lies near a limit. "
+            "The standard chooses by the target rate of the MCS, which differs a little and may "
+            f"take graph {3 - segments.graph}. Give that as rate="
+        )
     return link
 
 

@@ -11,6 +11,7 @@ from bethejax.codes import Code, Encoder, has_repeats
 from bethejax.codes.sending import add_up, interleaved, pick
 from bethejax.pytree import Frozen, static
 from bethejax.transport.crc import CRC, CRC24B
+from bethejax.transport.guesses import is_guess
 from bethejax.transport.segmentation import BLOCK_CRC_BITS, Segments
 
 
@@ -65,12 +66,20 @@ class Chain(Frozen):
         return sums.reshape(*sums.shape[:-1], self.num_blocks, self.code.num_bits)
 
     @jax.jit
-    def extract(self, words: Array) -> tuple[Array, Array, Array]:
-        """The payload, the verdict of its CRC, and that of each code block's."""
+    def extract(
+        self, words: Array, llr: Array | None = None, received: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The payload, the verdict on it, and that on each code block.
+
+        With the decoder's output `llr`, and perhaps its input, a guess of zeros does not pass.
+        """
         blocks = words[..., : self.encoder.dimension].astype(np.int8)
         whole = _joined(blocks if self.inner is None else blocks[..., :-BLOCK_CRC_BITS])
         holds = self.outer.holds(whole)
         each = holds[..., None] if self.inner is None else self.inner.holds(blocks)
+        if llr is not None:
+            guessed = is_guess(self.code.layout, self.encoder.dimension, words, llr, received)
+            holds, each = holds & ~guessed.any(-1), each & ~guessed
         return whole[..., : -self.outer.width], holds, each
 
     def _places(self, which: tuple[int, ...]) -> Array:
