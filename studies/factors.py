@@ -1,5 +1,6 @@
 """Models of the UAI 2014 competition, a product code, and iterating with a demapper."""
 
+import collections
 import csv
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 import bethejax as bj
 from benchmarks.common import published, report, run_parts
+from tests.factors.extremes import tally
 
 
 def competition() -> None:
@@ -48,7 +50,15 @@ def demapping() -> None:
     paired(bj.nr_code(512, 1020), bj.Energy(factors=channel.factors), [6.5], channel=channel)
 
 
+def extremes() -> None:
+    """The property test's random trees, on more models: how often is a result flagged?"""
+    for kind, count in (bj.BP, 300), (bj.CCCP, 100), (bj.BL, 100):
+        counts = sum((tally(kind, seed, count) for seed in (10, 11, 12)), collections.Counter())
+        for (is_consistent, result, outcome), number in sorted(counts.items()):
+            about = kind.__name__, "Z > 0" if is_consistent else "Z = 0", result, outcome
+            print(*about, number, sep="\t", flush=True)
+
+
 if __name__ == "__main__":
-    run_parts(
-        "studies.factors", {x.__name__: (x, 1) for x in (competition, product_code, demapping)}
-    )
+    parts = competition, product_code, demapping, extremes
+    run_parts("studies.factors", {x.__name__: (x, 1) for x in parts})

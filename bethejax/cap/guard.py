@@ -100,7 +100,7 @@ def _choose(
         old, new = ((graph.sort_bits(bits.T), flag) for bits, flag in (first.word, wide.word))
         is_better, is_open = signs.is_improved(decoder, graph, old, new), jnp.array(False)
     is_taken = is_put_off | (doubts & is_better & decoder.needs().adaptive_cap)
-    is_capped = doubts & (is_better | is_open) & ~is_taken
+    is_capped = doubts & (is_open | (is_better & ~is_taken))
     return replace(select(is_taken, wide.result, first.result), is_capped=is_capped)
 
 

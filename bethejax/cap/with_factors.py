@@ -62,7 +62,8 @@ def judge(decoder: Decoder, graph: Graph, first: Attempt, wide: Attempt) -> tupl
         return is_better, jnp.zeros_like(is_better)
     moved = jnp.abs(jnp.tanh(first.result.llr / 2) - jnp.tanh(wide.result.llr / 2)).max(1)
     is_better |= ~wide.is_stuck & ((moved > HARMLESS) | decoder.needs().adaptive_cap)
-    return is_better, wide.is_stuck & ~is_better & old[1] & (old_loss >= size)
+    has_conflict = jnp.where(is_better, new[1] & (new_loss >= size), old[1] & (old_loss >= size))
+    return is_better, wide.is_stuck & has_conflict
 
 
 def _largest_loss(graph: Graph, bits: Array) -> Array:

@@ -121,4 +121,5 @@ def test_the_paramagnet_turns_from_minimum_to_saddle(coupling):
     point = bj.fixed_point(bj.BP(), *problem, **soft)
     lowest = 4 / (1 + np.tanh(coupling)) - 3
     assert_allclose(bj.hessian_eigenvalues(*problem, point.fields, **soft), [lowest], atol=1e-8)
+    assert point.is_unstable == (lowest < 0) != point.converged
     assert np.isnan(bj.covariance(bj.BP(), *problem, [0], **soft)).all() == (lowest < 0)

@@ -170,3 +170,9 @@ def test_the_detector_has_the_derivatives_of_a_plain_solve(float64):
         return bj.MIMO(3, 4, detector="mmse")(KEY, np.zeros((2, 6)), sigma)[0].sum()
 
     assert_allclose(jax.jit(jax.grad(margin))(0.6), (margin(0.6001) - margin(0.5999)) / 2e-4, 1e-5)
+
+
+def test_a_channel_rebuilt_from_its_own_taps_is_the_same():
+    rng = np.random.default_rng(0)
+    for taps in [1, 0.1, 0.2], *(rng.normal(size=size) for size in rng.integers(1, 40, 300)):
+        assert bj.ISI(bj.ISI(taps).taps) == bj.ISI(taps)

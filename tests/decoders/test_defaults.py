@@ -65,3 +65,17 @@ def test_layered_integers_hear_the_new_llrs_in_every_driver():
     assert np.array_equal(
         jax.jit(bj.decode)(decoder, code, 6.0 - 12 * word, start=strong).bits, word
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("build", "level", "settings"),
+    [
+        (lambda: bj.nr_code(8448, 25344), 0.75, {"scale": 0.875}),
+        (lambda: bj.dvb_s2_code(64800, "1/2"), 1.5, {"scale": 1, "offset": 1, "llr_step": 0.5}),
+    ],
+    ids=["5G", "DVB-S2"],
+)
+def test_the_integer_settings_that_the_manual_gives_for_long_codes(build, level, settings):
+    (point,) = bj.sweep(build(), bj.IntegerMinSum(**settings), level, max_frames=64)
+    assert point.block_errors == 0

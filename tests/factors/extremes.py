@@ -62,7 +62,7 @@ def enumerated(scopes, tables, llr):
     return logsumexp(weights), np.exp(weights - logsumexp(weights)) @ (1 - 2 * WORDS)
 
 
-def outcomes(kind, scopes, tables, llr, max_steps=2000):
+def outcomes(kind, scopes, tables, llr, max_steps):
     """For ln Z, the means and the decision: "right", "wrong", or "flagged" as not to be trusted."""
     log_z, means = enumerated(scopes, tables, llr)
     pairs = zip(scopes, tables, strict=True)
@@ -89,11 +89,11 @@ def outcomes(kind, scopes, tables, llr, max_steps=2000):
     }
 
 
-def tally(kind, seed, count):
+def tally(kind, seed, count, max_steps=2000):
     """The outcomes on so many models of one tree, by (Z > 0, result, outcome)."""
     scopes, counts = random_scopes(rng := np.random.default_rng(seed)), collections.Counter()
     for _ in range(count):
         model = scopes, *random_model(rng, scopes)
         is_consistent = enumerated(*model)[1] is not None
-        counts.update((is_consistent, *pair) for pair in outcomes(kind, *model).items())
+        counts.update((is_consistent, *pair) for pair in outcomes(kind, *model, max_steps).items())
     return counts

@@ -120,10 +120,10 @@ def test_a_parity_check_as_a_factor_sends_bps_messages(form):
 def test_checks_as_tables_decode_as_the_checks_do_with_infinite_llrs_too(options, float64):
     code = bj.gallager(jax.random.key(0), 24, 3, 4)
     bits = code.to_matrix().sorted_indices().indices.reshape(-1, 4)
-    energy = bj.Energy(factors=bj.Factors(bits, table=parity_table(4)))
+    energy = bj.Energy(factors=bj.Factors(bits, table=parity_table(4)), replaces_checks=True)
     llr = np.random.default_rng(0).normal(1.5, 2, (40, 24))
     llr[::2, 0], llr[::3, 5] = np.inf, 0
-    found = bj.decode(bj.BP(energy=energy, **options), bj.uncoded(24), llr, 8)
+    found = bj.decode(bj.BP(energy=energy, **options), code, llr, 8)
     wanted = bj.decode(bj.BP(**options), code, llr, 8)
     assert (found.steps == wanted.steps).all() and len(set(wanted.steps.tolist())) > 3
     assert (found.is_codeword == wanted.is_codeword).all()

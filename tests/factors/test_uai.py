@@ -62,6 +62,7 @@ def test_ln_z_is_the_files_with_evidence_in_either_form(evidence, part, float64)
         MODEL.encode("utf-16"),
         gzip.compress(MODEL.encode(), mtime=0),
         " ".join(MODEL.lower().split()),
+        "c\nc a remark\n c \n" + MODEL.replace("\n\n", "\nc\n"),
         "# a remark\n" + MODEL.replace("0.", "0,").replace("\n4\n", "\n4 // four\n"),
     ],
 )
@@ -71,6 +72,19 @@ def test_files_as_people_save_them(saved):
     assert all(
         (a.table == b.table).all() for a, b in zip(energy.factors, other.factors, strict=True)
     )
+
+
+@pytest.mark.parametrize(
+    ("model", "evidence", "warning"),
+    [
+        (MODEL + "2\n0.5 0.5", None, "line 17: ignoring 3 more numbers after the last of 4 tables"),
+        (MODEL, "0\n1 0", "line 2: ignoring 2 more numbers after a count of 0"),
+    ],
+)
+def test_numbers_that_are_left_over_get_a_warning(model, evidence, warning):
+    with pytest.warns(UserWarning, match=warning):
+        code, llr, energy = load(model, evidence)
+    assert abs(bj.exact(code, llr, energy=energy).log_partition - np.log(WEIGHTS.sum())) < 1e-5
 
 
 @pytest.mark.parametrize(
@@ -87,7 +101,7 @@ def test_files_as_people_save_them(saved):
         (MODEL.replace(" 0 1\n4 1", " 0 x\n4 1"), None, "line 14: table 1 holds 'x'"),
         (MODEL.replace("0.2", "-1.6"), None, "logarithms"),
         (MODEL[:-5], None, "cut short"),
-        (MODEL + "7", None, "'7' follows the last of 4 tables"),
+        (MODEL + "7\nMARKOV", None, "line 18: 'MARKOV' follows the last of 4 tables"),
         (MODEL, "1 4 0", "no variable 4"),
         (MODEL, "2 1 0 1 1", "two values"),
         (MODEL, "2\n1 0 1\n1 0 0", "only one sample"),

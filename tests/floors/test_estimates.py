@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import bethejax as bj
 from bethejax.cli.main import app
-from bethejax.floors import level, search
+from bethejax.floors import level, search, weights
 from bethejax.machinery import hardware
 
 # Two repetition codes, of 3 and of 5 bits. On such a tree BP is maximum likelihood.
@@ -84,6 +84,27 @@ def test_where_a_few_enumerated_patterns_are_the_whole_rate_a_users_decoder_is_t
     (floor,) = bj.error_floor(code, Late(), channel=bj.bsc, noise=p, max_steps=2)
     first = p if punctured else binom.sf(1, 3, p)
     assert covers(floor, 1 - (1 - first) * binom.cdf(2, 5, p)) and len(floor.replicas) == 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [9, 0])
+def test_a_pattern_that_fails_on_most_words_but_not_all_is_counted_by_its_share(seed):
+    code, p = bj.regular(jax.random.key(3), 96, 3, 6), 1e-5
+    decoder = bj.BP(rule="min-sum", max_llr=np.inf)
+    (floor,) = bj.error_floor(code, decoder, channel=bj.bsc, noise=p, max_steps=4, seed=seed)
+    encoder = bj.Encoder.from_code(code)
+    words = encoder.encode(np.random.default_rng(0).integers(0, 2, (2048, encoder.dimension)))
+    llr = (1 - 2 * (words ^ np.isin(range(96), [41, 83])[None])) * np.log(1 / p - 1)
+    share = (bj.decode(decoder, code, llr, 4).bits != words).any(1).mean()
+    assert 0.8 < share < 0.95 and floor.is_trusted and len(floor.replicas) == 8
+    assert 0.97 * share * p**2 < floor.block_error_rate < 1.2 * share * p**2
+
+
+def test_a_light_pattern_that_the_search_misses_is_left_to_the_samplers(monkeypatch):
+    monkeypatch.setattr(weights.Enumeration, "_search", lambda *_: [])
+    monkeypatch.setattr(weights.Enumeration, "add", lambda *_: None)
+    (floor,) = bj.error_floor(REPEATS, Late(), channel=bj.bsc, noise=0.001, max_steps=2)
+    assert covers(floor, 1 - binom.cdf(1, 3, 0.001) * binom.cdf(2, 5, 0.001))
 
 
 def test_without_the_set_that_matters_it_warns_and_gives_a_lower_bound(monkeypatch):

@@ -168,3 +168,16 @@ def test_sinter_decodes_both_bases():
     assert (
         expected == plugin.decode_shots_bit_packed(bit_packed_detection_event_data=packed).T
     ).all()
+
+
+def test_a_fault_that_is_likelier_than_not_is_decoded_as_well_as_a_rare_one():
+    task, noise = "surface_code:rotated_memory_z", {"before_round_data_depolarization": 0.001}
+    lines = str(stim.Circuit.generated(task, distance=3, rounds=2, **noise)).splitlines()
+    last = max(at for at, line in enumerate(lines) if line.startswith("DEPOLARIZE1"))
+    for chance in 0.01, 0.99:
+        extra = lines[last].replace("DEPOLARIZE1(0.001)", f"Y_ERROR({chance})")
+        circuit = stim.Circuit("\n".join([*lines[:last], extra, *lines[last:]]))
+        sampler = circuit.compile_detector_sampler(seed=0)
+        shots, flips = sampler.sample(2048, separate_observables=True)
+        model = bj.ErrorModel.from_stim(circuit, detectors="both")
+        assert model.sides is not None and (model.predict(CORRELATED, shots) != flips).sum() < 25

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import subprocess
 import sys
@@ -103,6 +104,27 @@ def test_batches_of_changing_size_compile_once(caplog):
         found = compiled.decode_shots_bit_packed(bit_packed_detection_event_data=shots)
     assert "Compiling" not in caplog.text and (found[:7] == first).all()
     assert (found != truth).sum() < truth.sum() / 3
+
+
+def test_on_a_large_model_sinters_small_calls_are_hardly_padded(monkeypatch):
+    """sinter starts with one shot, and would ask for no more if that took a whole batch's time."""
+    sizes = []
+
+    def predict(self, decoder, shots, *_, batch_size, **options):
+        sizes.append(batch_size)
+        return np.zeros((len(shots), 1), bool)
+
+    monkeypatch.setattr(bj.ErrorModel, "predict", predict)
+    compiled = bj.sinter_decoder(bj.BP()).compile_decoder_for_dem(
+        dem=surface().detector_error_model()
+    )
+    for code in compiled.model.code, bj.dvb_s2_code(64800, "3/5"):
+        compiled.model = dataclasses.replace(compiled.model, code=code)
+        for count in 1, 16, 1024:
+            compiled.decode_shots_bit_packed(
+                bit_packed_detection_event_data=np.zeros((count, 3), "u1")
+            )
+    assert sizes == [1024, 1024, 1024, 4, 4, 1024]
 
 
 @pytest.mark.slow

@@ -17,7 +17,11 @@ def clipping(key, bits, sigma):
         (CODE, bj.BP(), {}),
         (CODE, Relaxed(), {"information_bits": True}),
         (CODE, bj.BP(), {"channel": clipping}),
-        (CODE, bj.BP(energy=bj.Energy(factors=bj.ISI().factors)), {"channel": bj.ISI([1, 2, 1])}),
+        (
+            CODE,
+            bj.BP(energy=bj.Energy(factors=bj.ISI().factors)),
+            {"channel": bj.ISI([1, 0.1, 0.2])},
+        ),
         pytest.param(bj.nr_code(20, 48), bj.BP(), {"channel": bj.QAM(16)}, marks=pytest.mark.slow),
         pytest.param(bj.GallagerEnsemble(12, 3, 6), bj.BP(), {}, marks=pytest.mark.slow),
     ],

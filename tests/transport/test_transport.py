@@ -128,7 +128,8 @@ def test_a_sweep_counts_payloads_at_the_right_level_resumes_and_gives_its_failur
     assert abs(point.block_errors - errors) < 3.5 * (2 * errors) ** 0.5 < errors / 2
 
     failed = bj.failed_frames(SMALL, Relaxed(), point)
-    found = SMALL.extract(bj.decode(Relaxed(), failed.code, failed.llr, 10).bits)
+    result = bj.decode(Relaxed(), failed.code, failed.llr, 10)
+    found = SMALL.extract(result.bits, result.llr)
     assert (found.bits != SMALL.extract(failed.words).bits).sum() == point.bit_errors
     assert found.crc_ok.sum() == point.undetected_errors
 
