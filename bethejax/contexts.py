@@ -14,7 +14,9 @@ from bethejax.aliases import Tree
 def _managers() -> dict[str, Any]:
     """Those that JAX offers, such as `jax.debug_nans`. Each has the `value` now in force."""
     kind = type(jax.debug_nans)
-    return {name: value for name, value in vars(jax).items() if isinstance(value, kind)}
+    found = {name: value for name, value in vars(jax).items() if isinstance(value, kind)}
+    del found["numpy_dtype_promotion"]  # It changes no result, and our own code is not strict.
+    return found
 
 
 def current_settings() -> dict[str, Any]:

@@ -16,6 +16,7 @@ from bethejax.decoders import Decoder
 from bethejax.drivers.energies import evaluate
 from bethejax.drivers.fixed_point import fixed_point
 from bethejax.errors import warn
+from bethejax.kernels import CERTAIN
 from bethejax.machinery import make_batch, with_nan_derivatives
 from bethejax.pytree import is_traced, replace
 
@@ -37,16 +38,24 @@ def log_partition(
     point = fixed_point(decoder, code, llr, **options)
     batch = make_batch(code, llr, **_given(options), quiet=True)
     energy, still = decoder.energy_in_use(), lax.stop_gradient
-    value = -evaluate(type(energy).lagrangian, energy, batch, point.fields)
-    is_precise = evaluate(keeps_its_digits, *still((energy, batch, point.fields)))
-    if not is_traced(point.is_unstable) and (count := np.count_nonzero(point.is_unstable)):
-        warn(
-            f"ln Z is NaN for {count} of {point.is_unstable.size} frames, which rest on an "
-            "unstable fixed point, as a ferromagnet without fields does. Break the symmetry with a "
-            "small field, such as 1e-4, or with start=. If BP then oscillates, damp it or use CCCP"
-        )
+    fields = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), point.fields)
+    value = -evaluate(type(energy).lagrangian, energy, batch, fields)
+    is_precise = evaluate(keeps_its_digits, *still((energy, batch, fields)))
+    _warn_of_nan(
+        point.is_unstable,
+        "rest on an unstable fixed point, as a ferromagnet without fields does. Break the symmetry "
+        "with a small field, such as 1e-4, or with start=. If BP then oscillates, damp it or use "
+        "CCCP",
+    )
+    _warn_of_nan(point.converged & ~is_precise, "have huge log weights that cancel. Use float64")
     value = with_nan_derivatives(is_sound := point.converged & is_precise, value)
-    return value + jnp.where(is_sound, 0, np.nan).astype(value.dtype)
+    beyond = jnp.where(value > CERTAIN / 2, np.inf, 0)  # from an infinite LLR
+    return value + jnp.where(is_sound, beyond, np.nan).astype(value.dtype)
+
+
+def _warn_of_nan(flags: Array, cause: str) -> None:
+    if not is_traced(flags) and (count := np.count_nonzero(flags)):
+        warn(f"ln Z is NaN for {count} of {flags.size} frames, which {cause}")
 
 
 def covariance(

@@ -120,14 +120,13 @@ def warns_of_cap(driver: Driver, run: Run, batch: Batch, enough: Driver = enough
     flags = np.asarray(result.is_capped)
     if not flags.any() or is_traced((cap, sizes := on_each_device(enough)(run, batch))):
         return result
-    way_out = advice(np.asarray(sizes)[flags].max())
+    which = f"{flags.sum()} of {flags.size} frames, which are marked in `is_capped`"
     if run.decoder.needs().adaptive_cap:
-        way_out = "They did not come to rest under a wider cap either: try more steps, or float64."
-    warn(
-        f"max_llr={float(cap):g} is too small for {flags.sum()} of {flags.size} frames, "
-        f"which are marked in `is_capped`. {way_out}",
-        CapWarning,
-    )
+        cause = f"a conflict beyond the cap did not come to rest in {which}"
+        warn(f"{cause}. Try more steps, damping or float64.", CapWarning)
+    else:
+        way_out = advice(np.asarray(sizes)[flags].max())
+        warn(f"max_llr={float(cap):g} is too small for {which}. {way_out}", CapWarning)
     return result
 
 

@@ -77,5 +77,4 @@ def _largest_loss(graph: Graph, bits: Array) -> Array:
 
 
 def _tables(graph: Graph) -> list[Tables]:
-    families = graph.wiring.families if isinstance(graph, FactorGraph) else ()
-    return [family for family in families if isinstance(family, Tables)]
+    return graph.wiring.tables if isinstance(graph, FactorGraph) else []

@@ -74,11 +74,17 @@ class Demapper(Factors):
         axes = enumerate(self._axes(data))
         return sum(tables.log_normalisers(table[:, :, at], weights[x]).sum(0) for at, x in axes)  # type: ignore[return-value]
 
+    def at_any_size(self) -> Factors:
+        return _ExactDemapper(self.bits, width=self.width, first=self.first)
+
     def max_messages(self, fields: Array, data: SideInformation) -> Array:
+        return self._as_tables(jnp.maximum, fields, data)
+
+    def _as_tables(self, add: tables.Add, fields: Array, data: SideInformation) -> Array:
         whole = jnp.pad(fields, [(0, 0), (0, self.width - self.bits.shape[1]), (0, 0)])
         table = self._tables(data).astype(fields.dtype)
         for at, slots in enumerate(self._axes(data)):
-            own = tables.messages(table[:, :, at], whole[:, slots], jnp.maximum)
+            own = tables.messages(table[:, :, at], whole[:, slots], add)
             whole = whole.at[:, slots].set(own)
         return whole[:, : fields.shape[1]]
 
@@ -94,3 +100,10 @@ class Demapper(Factors):
         y, sigma = jax.tree.map(lambda x: x[None, self.first :][:, :count], (data.y, data.sigma))
         amplitudes = np.array(data.amplitudes, y.dtype)[:, None, None, None]
         return -((y - amplitudes) ** 2) / (2 * sigma**2)
+
+
+class _ExactDemapper(Demapper):
+    clips_fields = False
+
+    def messages(self, fields: Array, data: SideInformation) -> Array:
+        return self._as_tables(tables.log_add, fields, data)

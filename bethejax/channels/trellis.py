@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +16,7 @@ from bethejax.errors import InputError
 from bethejax.factors import Factors
 from bethejax.factors.family import as_log_weights
 from bethejax.factors.scopes import Scopes
-from bethejax.factors.tables import log_add
+from bethejax.factors.tables import Add, log_add
 from bethejax.pytree import replace, static
 
 MAX_TAPS = 12
@@ -72,24 +74,41 @@ class Trellis(Factors):
             last = log_add(*jnp.split(last, 2))
         return last[0] + levels.sum(0) - 2 * memory * math.log(2)
 
-    def max_messages(self, fields: Array, data: SideInformation) -> Array:
-        """Max-log BCJR. The gradient of a maximum names just one path, so we write both passes."""
-        branches = self._branches(as_log_weights(fields), data)
+    def at_any_size(self) -> Factors:
+        return _ExactTrellis(self.bits)
 
-        def forward(past: Array, branch: Array) -> tuple[Array, Array]:
-            paths = jnp.repeat(past - past.max(0)[None], 2, 0) + branch
-            return jnp.maximum(*jnp.split(paths, 2)), paths
+    def max_messages(self, fields: Array, data: SideInformation) -> Array:
+        return self._both_ways(jnp.maximum, jnp.max, fields, data)
+
+    def _both_ways(
+        self, add: Add, total: Callable[..., Array], fields: Array, data: SideInformation
+    ) -> Array:
+        """BCJR with both passes written out, in logarithms. With maxima it is max-log BCJR."""
+        weights = as_log_weights(fields)
+        branches = self._branches(jnp.zeros_like(weights), data)
+        weights = jnp.pad(weights[0], [(0, len(branches) - fields.shape[1]), (0, 0), (0, 0)])
+        weights = jnp.tile(weights, (1, branches.shape[1] // 2, 1))
+
+        def forward(past: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+            paths = jnp.repeat(past - past.max(0)[None], 2, 0) + own[0]
+            return add(*jnp.split(paths + own[1], 2)), paths
 
         def backward(future: Array, branch: Array) -> tuple[Array, Array]:
             future = jnp.tile(future - future.max(0)[None], (2, 1))
-            return jnp.maximum((branch + future)[0::2], (branch + future)[1::2]), future
+            return add((branch + future)[0::2], (branch + future)[1::2]), future
 
         free = jnp.zeros_like(branches[0, ::2])
-        paths = lax.scan(forward, free, branches)[1]
-        paths += lax.scan(backward, free, branches, reverse=True)[1]
-        beliefs = (paths[:, 0::2].max(1) - paths[:, 1::2].max(1)) / 2
-        return beliefs[None, : fields.shape[1]] - fields
+        paths = lax.scan(forward, free, (branches, weights))[1]
+        paths += lax.scan(backward, free, branches + weights, reverse=True)[1]
+        return (total(paths[:, 0::2], 1) - total(paths[:, 1::2], 1))[None, : fields.shape[1]] / 2
 
     def log_weights(self, values: Array, data: SideInformation) -> Array:
         errors = data.y - data.apply(jnp.where(values[0], -1, 1))
         return -(errors**2).sum(keepdims=True) / (2 * data.sigma**2)
+
+
+class _ExactTrellis(Trellis):
+    clips_fields = False
+
+    def messages(self, fields: Array, data: SideInformation) -> Array:
+        return self._both_ways(log_add, jax.nn.logsumexp, fields, data)

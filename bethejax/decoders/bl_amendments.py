@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -17,6 +18,10 @@ from bethejax.decoders.contract import Needs
 from bethejax.decoders.descent import Descent
 from bethejax.kernels import Field, Fields, Graph
 from bethejax.pytree import static
+
+# A subclass's own `step` may scale the slope by `pace`, or leave that to `descend`. So that it
+# happens once either way, we note for each graph whether the pace has been asked for.
+_IS_PACED: weakref.WeakKeyDictionary[Graph, bool] = weakref.WeakKeyDictionary()
 
 
 class BL(PaperBL):
@@ -56,6 +61,7 @@ class BL(PaperBL):
 
     def pace(self, graph: Graph) -> Array | float:
         """The share of the outer step that each bit takes."""
+        _IS_PACED[graph] = True
         if self.paper_rule or not graph.is_uneven:
             return 1.0
         usual = jnp.maximum(graph.bit_degrees.min(0, keepdims=True), 3)
@@ -69,8 +75,10 @@ class BL(PaperBL):
         slope: Array,
         height: Callable[[Array], Array],
     ) -> tuple[Array, optax.OptState]:
-        pace = 1.0 if _step_calls_pace(type(self)) else self.pace(graph)
-        return super().descend(graph, state, index, pace * slope, height)
+        if not _IS_PACED.get(graph, type(self).pace is not BL.pace):
+            slope = self.pace(graph) * slope
+        _IS_PACED.pop(graph, None)
+        return super().descend(graph, state, index, slope, height)
 
     # Second amendment: the cap on the edges is the price of a violated check. Bits with few checks
     # would rather pay it than flip, so it is doubled. That is more than odds can hold.
@@ -117,6 +125,7 @@ class BL(PaperBL):
         return _on_ties(graph, self.clip_edges(graph, carried), edge)
 
     def step(self, graph: Graph, state: Descent, index: Array) -> Descent:
+        _IS_PACED[graph] = False
         new = super().step(graph, state, index)
         h, edge = new.fields
         return new._replace(fields=Fields(h, self.carry_ties(graph, edge, h - state.fields.bit)))
@@ -143,12 +152,6 @@ class _ForEdges(NamedTuple):
 
     def clip(self, edge: Field, max_llr: Array) -> Field:
         return self.decoder.clip_edges(self.graph, edge)
-
-
-def _step_calls_pace(kind: type) -> bool:
-    """A subclass's own `step` may scale the slope itself, and must not be slowed twice."""
-    codes = (getattr(vars(base).get("step"), "__code__", None) for base in kind.__mro__)
-    return any(code is not None and "pace" in code.co_names for code in codes)
 
 
 def _on_ties(graph: Graph, chosen: Field, otherwise: Field) -> Field:

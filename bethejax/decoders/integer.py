@@ -42,8 +42,9 @@ class IntegerMinSum(Decoder[Counts]):
             few checks can never be overruled. Beside any other width, `message_bits` defaults to 6.
         schedule: "layered" or "flooding".
 
-    The default scale suits short codes. On 5G codes of thousands of bits take `scale=0.875`, and on
-    DVB-S2 `scale=1, offset=1, llr_step=0.5`: docs/decoders.md has the counts.
+    The default scale suits short codes. On 5G, Wi-Fi, WiMAX, AR4JA and DVB-S2, an offset makes
+    fewer errors, and on long codes far fewer: take `scale=1, offset=1, llr_step=0.5`. On DVB-S2,
+    `scale=0.875` does as well, but on 5G it is worse than the default.
 
     It has no derivatives, and takes syndromes but no soft checks.
 

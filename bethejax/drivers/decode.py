@@ -28,8 +28,8 @@ class Decoded(Frozen):
     Attributes:
         bits: the decisions, int8, shape (..., num_bits).
         llr: the posterior LLRs, shape (..., num_bits).
-        is_codeword: whether the bits satisfy every check and no factor gives them a weight of 0,
-            shape (...). It may be another word than the one sent, and an LLR of 0 decides 0.
+        is_codeword: whether the bits satisfy every check and no factor forbids them, shape
+            (...). It may be another word than the one sent, and an LLR of 0 decides 0.
         steps: outer steps taken, at least 1, shape (...). On a model without checks, fewer than
             `max_steps` means that the beliefs came to rest, undisturbed by the cap or by rounding.
         is_capped: whether `max_llr` has cost the frame a better answer, or leaves a model's strong

@@ -57,7 +57,7 @@ def exact(
     limit is 24 bits. A syndrome that no word has gives ln Z = -inf and NaN LLRs.
     An `energy` weighs each word by its factors and by exp(-U). Counting numbers play no part.
     Where the likeliest word has a log weight so large that rounding would decide a result, as one
-    of 1e5 may in float32, that result is NaN.
+    of 1e5 may in float32, that result is NaN. A NaN LLR also leaves that bit of `codeword` open.
 
     >>> bj.exact(bj.hamming(3), jnp.array([3.0, -1, 3, 3, 3, 3, 3])).codeword.tolist()
     [0, 0, 0, 0, 0, 0, 0]
@@ -100,12 +100,12 @@ def _exact(settings: tuple[Constant, Energy], batch: Batch) -> Exact:
             return jax.vmap(potentials.of_one_frame(energy), (0, None))(spins, data)
 
         more = None if energy.potential is None else potential
-        found = _enumerate(origin, basis, matrix, theta, parity, more)
-        sizes = [jnp.where((found.codeword == 1) != (theta < 0), jnp.abs(theta), 0)]
-        if isinstance(energy, WiredEnergy):
+        found, largest = _enumerate(origin, basis, matrix, theta, parity, more)
+        if isinstance(energy, WiredEnergy):  # The factors' log weights may cancel in the sum.
             spins = 1 - 2 * tiles.unsort(found.codeword, layout.bit_order)
-            sizes += map(jnp.abs, energy.wiring.log_weights(spins, data))
-        return _unless_rounded(found, jnp.concatenate(sizes).max().astype(theta.dtype))
+            for weights in energy.wiring.log_weights(spins, data):
+                largest = jnp.maximum(largest, jnp.abs(weights).max().astype(largest.dtype))
+        return _unless_rounded(found, largest)
 
     @jax.checkpoint
     def of_row(row: tuple[Layout | None, Array, Array, SideInformation]) -> Exact:
@@ -130,8 +130,8 @@ def _exact(settings: tuple[Constant, Energy], batch: Batch) -> Exact:
 
 def _unless_rounded(found: Exact, largest: Array) -> Exact:
     """With NaN for what is lost in the rounding of the best word's `largest` log weight."""
-    error = jnp.finfo(largest.dtype).eps * largest
-    is_lost = jnp.tanh(found.llr / 2 + error) - jnp.tanh(found.llr / 2 - error) > 2 * HARMLESS
+    error = jnp.finfo(largest.dtype).eps * largest / 2
+    is_lost = jnp.tanh((found.llr + error) / 2) - jnp.tanh((found.llr - error) / 2) > 2 * HARMLESS
     is_cancelled = error > HARMLESS * (1 + jnp.abs(found.log_partition))
     log_partition = jnp.where(is_cancelled, np.nan, found.log_partition)
     return Exact(jnp.where(is_lost, np.nan, found.llr), found.codeword, log_partition)
@@ -155,8 +155,8 @@ def _enumerate(
     theta: Array,
     parity: Array,
     potential: Callable[[Array], Array] | None,
-) -> Exact:
-    """Sum over origin + span(basis), block by block.
+) -> tuple[Exact, Array]:
+    """Sum over origin + span(basis), block by block. Also gives the size of the best log weight.
 
     Weights are counted down from the channel's own decisions, so a certain bit costs no digits.
     """
@@ -198,4 +198,5 @@ def _enumerate(
     )
     exists = best_weight > never
     log_partition = jnp.where(exists, top + jnp.logaddexp(zero[0], one[0]), -np.inf)
-    return Exact(jnp.where(exists, llr, np.nan), best.astype(jnp.int8), log_partition)
+    found = Exact(jnp.where(exists, llr, np.nan), best.astype(jnp.int8), log_partition)
+    return found, jnp.abs(best_weight)

@@ -32,6 +32,7 @@ class Components(Factors):
     columns: tuple[int, ...] = static()
     rows: int = static()
     is_generator: bool = static()
+    clips_fields = False
 
     def __post_init__(self) -> None:
         """`component_factors` has checked everything."""

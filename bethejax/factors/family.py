@@ -56,6 +56,8 @@ class Factors(Model):
     may_forbid: bool = static(default=True)
     # Whether `bits` are places on the air, as they are for a channel's factors.
     is_on_air: ClassVar[bool] = False
+    # Whether `messages` clips its fields at `largest_for_gradient`.
+    clips_fields: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         vars(self)["bits"] = Scopes(self.bits)
@@ -79,6 +81,10 @@ class Factors(Model):
                 may_forbid=self.may_forbid,
             )
         ]
+
+    def at_any_size(self) -> Factors:
+        """The same factors, in a form that clips no field if they have one."""
+        return self
 
     def counted_already(self, data: SideInformation) -> Array | None:
         """The part of each edge's channel LLR that came from this factor, and would count twice."""
@@ -131,6 +137,8 @@ class Factors(Model):
 
 class Tables(Factors):
     """Tables as a decoder meets them: [state, factor, 1], and with `NEVER` for -inf."""
+
+    clips_fields = False
 
     def __post_init__(self) -> None:
         """`Factors` has checked everything."""

@@ -38,6 +38,8 @@ def extended(graph: Graph, wiring: Wiring) -> FactorGraph:
     fields = jax.vmap(counted, -1, -1, axis_size=graph.theta.shape[-1])(graph.data)
     if fields is not None:
         parts["theta"] = graph.theta - graph.sort_bits(fields).astype(graph.theta.dtype)
+    if graph.least_cap is not None:  # Under a wide cap, fields may have any size.
+        wiring = replace(wiring, families=tuple(x.at_any_size() for x in wiring.families))
     return FactorGraph(**parts, wiring=wiring)
 
 
@@ -109,7 +111,7 @@ class FactorGraph(Graph):
         def send(family: Factors, fields: Array, data: SideInformation) -> Array:
             return (family.max_messages if is_min_sum(rule) else family.messages)(fields, data)
 
-        each = (stage(send, x, h, self.data) for x, h in self._by_family(edge))
+        each = (stage(send, x, h, self.data) for x, h in self.by_family(edge))
         return _joined(checks, *(u.astype(edge.dtype).reshape(-1, u.shape[-1]) for u in each))
 
     def sweep_layers(
@@ -154,12 +156,12 @@ class FactorGraph(Graph):
     # Free energy and words
 
     def factor_normalisers(self, edge: Array) -> list[Array]:
-        pairs = self._by_family(edge)
+        pairs = self.by_family(edge)
         return [x.log_normaliser(as_log_weights(h), self.data).astype(h.dtype) for x, h in pairs]
 
     def factor_terms(self, edge: Array, spins: Array) -> list[Array]:
         terms = []
-        for (family, h), (_, s) in zip(self._by_family(edge), self._by_family(spins), strict=True):
+        for (family, h), (_, s) in zip(self.by_family(edge), self.by_family(spins), strict=True):
             if isinstance(family, Tables):
                 terms.append(tables.log_normalisers_from(family.table, h, s))
             else:  # A user's function may count on weights that add up to 1.
@@ -177,10 +179,11 @@ class FactorGraph(Graph):
 
     def decide(self, fields: Fields, signs: Field | None = None) -> Decision:
         decision = super().decide(fields, signs)
-        if self.wiring.is_code and self.wiring.may_mask:
+        if self.wiring.is_code and (self.wiring.may_mask or self.wiring.tables):
             words = self.unsort_bits(decision.bits)
-            is_masked = jax.vmap(self.wiring.is_masked, -1)(words, self.data)
-            return decision._replace(is_done=decision.is_done & ~is_masked)
+            is_word = decision.is_codeword & ~jax.vmap(self.wiring.is_masked, -1)(words, self.data)
+            is_done = decision.is_done & is_word & ~jax.vmap(self.wiring.is_far_fetched, -1)(words)
+            return decision._replace(is_codeword=is_word, is_done=is_done)
         if self.wiring.is_code or self.is_resting is not None:
             return decision
         edge = as_field(fields.edge)
@@ -228,7 +231,8 @@ class FactorGraph(Graph):
         sizes = (family.bits.array.size for family in self.wiring.families)
         return list(itertools.accumulate(sizes, initial=self.layout.num_edges))
 
-    def _by_family(self, edge: Array) -> Iterator[tuple[Factors, Array]]:
+    def by_family(self, edge: Array) -> Iterator[tuple[Factors, Array]]:
+        """Each family with its part of `edge`, of shape (factors, d, frames)."""
         ends = itertools.pairwise(self._starts())
         for family, (start, end) in zip(self.wiring.families, ends, strict=True):
             yield family, edge[start:end].reshape(*family.bits.shape, edge.shape[-1])

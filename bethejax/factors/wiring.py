@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +12,13 @@ from jax import Array
 from bethejax.aliases import EitherArray, SideInformation
 from bethejax.codes import Layout
 from bethejax.factors.components import Components
-from bethejax.factors.family import Factors, losses
+from bethejax.factors.family import Factors, Tables, losses
 from bethejax.factors.tables import MASKED, NEVER
 from bethejax.kernels.devices import unfolded
 from bethejax.pytree import Frozen, static
+
+# A state this far below its table's best is as unlikely as a wrong LLR at the usual cap.
+_RARE = 15.0
 
 
 class Wiring(Frozen):
@@ -55,13 +58,26 @@ class Wiring(Frozen):
         return jnp.where(total > -NEVER / 1e6, np.inf, total)
 
     @property
+    def tables(self) -> list[Tables]:
+        return [family for family in self.families if isinstance(family, Tables)]
+
+    @property
     def may_mask(self) -> list[Factors]:
         """The families in which a huge finite loss may stand for an infinite one."""
         return [x for x in self.families if x.may_forbid and not isinstance(x, Components)]
 
     def is_masked(self, bits: Array, data: SideInformation) -> Array:
         """Whether one frame's word has a state that a table or a function all but forbids."""
-        each = (~(losses(x, bits[self.members(x)], data) < MASKED).all() for x in self.may_mask)
+        return self._loses(MASKED, self.may_mask, bits, data)
+
+    def is_far_fetched(self, bits: Array) -> Array:
+        """Whether it has a state that a table makes too rare to stop at."""
+        return self._loses(_RARE, self.tables, bits, None)
+
+    def _loses(
+        self, size: float, families: Sequence[Factors], bits: Array, data: SideInformation
+    ) -> Array:
+        each = (~(losses(x, bits[self.members(x)], data) < size).all() for x in families)
         return functools.reduce(jnp.logical_or, each, jnp.array(False))
 
     def counted_already(self, num_bits: int, data: SideInformation) -> Array | None:

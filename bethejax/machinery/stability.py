@@ -1,8 +1,11 @@
 """Tell a stable fixed point from a saddle on which a symmetry holds the decoder.
 
-A ferromagnet without fields starts on such a saddle, and never leaves it. So we push each frame
-that has come to rest a little, in no particular direction, and see whether it comes back.
+A ferromagnet without fields starts on such a saddle, and never leaves it. So we put weak random
+fields on each frame that has come to rest. If it gives way, we take them off, and see whether it
+comes back.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,38 +13,58 @@ from jax import Array, lax
 
 from bethejax.bethe.soundness import is_sound
 from bethejax.decoders import Decoder
-from bethejax.kernels import Graph, moves
+from bethejax.kernels import Graph, moves, sign
 from bethejax.machinery import convergence, states
 from bethejax.machinery.convergence import Rest
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 
-_PUSH, _PUSH_STEPS = 1e-3, 2
-# The way back gets this many steps even under a lower limit, and needs no finer tolerance.
-_LEAST_STEPS, _FINEST_TOLERANCE = 500, 1e-7
+_PUSH = 3e-4
+# The probe gets this many steps even under a lower limit, and needs no finer tolerance.
+_LEAST_STEPS, _FINEST_TOLERANCE = 2000, 1e-7
 # A frame has left if a mean has moved this far.
-_AWAY = 0.02
+_AWAY = 5e-3
+
+
+class _Runs(NamedTuple):
+    first: Rest
+    last: Rest
+    moved: Array  # the largest gap between their means
+    is_back: Array
 
 
 def iterate(
     decoder: Decoder, tolerance: Array, limit: int, graph: Graph, start: Rest, is_wanted: Array
 ) -> Rest:
     """`convergence.iterate`, with its verdicts filled in. Frames stay where they came to rest."""
+    # On average the push goes with the means, so that it turns no weakly ordered state over.
     push = np.random.default_rng(0).uniform(-_PUSH / 2, _PUSH, (len(graph.theta), 1))
-    pushed = graph.theta + push.astype(graph.theta.dtype)
-    limits = jnp.array([limit, _PUSH_STEPS, max(limit, _LEAST_STEPS)], jnp.int32)
-    loose = jnp.maximum(tolerance, _FINEST_TOLERANCE)
+    push = push.astype(graph.theta.dtype)
+
+    def means(rest: Rest) -> Array:
+        return jnp.tanh(states.plain_fields(decoder, graph, rest.state).bit)
 
     # One loop makes the run, the push and the way back, so that the decoder is compiled only once.
-    def go_on(turn: Array, runs: tuple[Rest, Rest]) -> tuple[Rest, Rest]:
-        (first, last), is_first = runs, turn == 0
-        own = replace(graph, theta=jnp.where(turn == 1, pushed, graph.theta))
-        given = decoder, jnp.where(is_first, tolerance, loose), limits[turn], own, last
-        last = convergence.iterate(*given, jnp.where(is_first, is_wanted, first.converged))
-        return moves.where(is_first, last, first), last
+    def go_on(turn: Array, runs: _Runs) -> _Runs:
+        is_first, is_pushed = turn == 0, turn == 1
+        theta = graph.theta + jnp.where(is_pushed, push * sign(means(runs.first)), 0)
+        last = convergence.iterate(
+            decoder,
+            jnp.where(is_first, tolerance, jnp.maximum(tolerance, _FINEST_TOLERANCE)),
+            jnp.where(is_first, limit, max(limit, _LEAST_STEPS)).astype(jnp.int32),
+            replace(graph, theta=theta),
+            runs.last,
+            jnp.where(is_first, is_wanted, runs.first.converged & ~runs.is_back),
+        )
+        first = moves.where(is_first, last, runs.first)
+        moved = jnp.abs(means(last) - means(first)).max(0)
+        # A slow decoder may still be on its way, and must then be nearer than under the push.
+        is_nearer = (turn == 2) & (moved < jnp.maximum(runs.moved, _PUSH + 10 * tolerance))
+        is_back = jnp.where(last.converged, moved <= _AWAY + 10 * tolerance, is_nearer)
+        return _Runs(first, last, moved, ~is_first & (runs.is_back | is_back))
 
-    rest, back = lax.fori_loop(0, 3, go_on, vary_like((start, start), graph.theta))
-    before, after = (states.plain_fields(decoder, graph, x.state) for x in (rest, back))
-    is_back = (jnp.abs(jnp.tanh(after.bit) - jnp.tanh(before.bit)) <= _AWAY + 10 * tolerance).all(0)
-    sound = is_sound(decoder.energy_in_use().tempered(graph), before, decoder.needs().max_llr)
-    return rest._replace(is_sound=sound, is_unstable=rest.converged & ~is_back)
+    zeros = jnp.zeros_like(graph.theta[0])
+    runs = lax.fori_loop(0, 3, go_on, vary_like(_Runs(start, start, zeros, zeros > 0), zeros))
+    fields = states.plain_fields(decoder, graph, runs.first.state)
+    sound = is_sound(decoder.energy_in_use().tempered(graph), fields, decoder.needs().max_llr)
+    return runs.first._replace(is_sound=sound, is_unstable=runs.first.converged & ~runs.is_back)

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import erf, logit
 
 from bethejax.channels import Channel, LinearGaussian, bec, bsc, is_our_channel
 from bethejax.codes import Code, GallagerEnsemble
-from bethejax.decoders import Decoder
+from bethejax.decoders import OSD, Decoder, IntegerMinSum
 from bethejax.drivers.decode import Decoded, decode_here
 from bethejax.errors import InputError
 from bethejax.machinery import Batch, check_decoder, widened
@@ -24,6 +25,7 @@ from bethejax.sweeps.engine import Done, Engine, Stream, Supply
 from bethejax.sweeps.source import Source, frame_keys, make_source, random_bits
 from bethejax.transport import TransportBlock, chain_of
 from bethejax.transport.chain import Chain
+from bethejax.transport.guesses import FAINT_LLR
 
 
 class LinkSource(Source):
@@ -59,16 +61,22 @@ class LinkSource(Source):
             )
         return super().for_decoder(decoder)
 
-    def may_be_guessed(self, noise: float) -> bool:
-        """Whether a decoder could be left with a payload of zeros for want of anything heard.
+    def may_be_guessed(self, decoder: Decoder, noise: float) -> bool:
+        """Whether the decoder could be left with a payload of zeros for want of anything heard.
 
         That takes a frame in which no message bit on the air speaks for a 1.
         """
+        while isinstance(decoder, OSD):
+            decoder = decoder.decoder
+        least = float(decoder.llr_step) / 2 if isinstance(decoder, IntegerMinSum) else FAINT_LLR
         channel, silent = self.channel.function, 1.0  # the share of the bits that say nothing
         if channel is bec:
             silent = noise
+        elif channel is bsc:
+            silent = float(abs(logit(noise)) <= least)
         elif is_our_channel(channel) and getattr(channel, "detector", "") is not None:
-            silent = float(abs(noise - 0.5) < 0.05 if channel is bsc else noise > 5)
+            spread = 2 / noise / getattr(channel, "order", 1) ** 0.5  # of its weakest LLRs
+            silent = erf(least / spread / 2**0.5)
         places = np.unique(np.concatenate(self.chain.positions))
         on_air = np.count_nonzero(places % self.code.num_bits < self.code.dimension)
         return bool(((1 + silent) / 2) ** on_air > 1e-7)

@@ -127,7 +127,8 @@ def sweep(
         about = *names, " ".join(repr(decoder).split()), max_steps, source.bits_per_frame
         for value, level, budget in zip(values, levels, budgets, strict=True):
             mark, is_watched = plan_point(engines[index].decoder, channel, source.code, level)
-            mark += GUESSES * (isinstance(source, LinkSource) and source.may_be_guessed(level))
+            if isinstance(source, LinkSource) and source.may_be_guessed(decoder, level):
+                mark += GUESSES
             setting = Setting(label, axis, value, *about, source_hash, family + mark)
             jobs.append(Job(index, level, setting, budget, {}, is_watched))
 

@@ -95,12 +95,15 @@ class TransportBlock:
         Without `rv`, `llr` may also end after any transmission. Repeated bits add up, and so do
         the results for separate transmissions.
         """
+        return chain_of(self).receive(*self._heard(llr, rv))
+
+    def _heard(self, llr: ArrayLike, rv: int | None) -> tuple[Array, tuple[int, ...]]:
+        """The LLRs, checked, and the transmissions that they hold."""
         which, ends = self._picked(rv), list(itertools.accumulate(self.n))
         rows = real_rows("llr", llr, None, "bits on the air")
         if rv is None and rows.shape[-1] in ends:
             which = which[: ends.index(rows.shape[-1]) + 1]
-        sized_rows("llr", rows, sum(self.n[at] for at in which), "bits on the air")
-        return chain_of(self).receive(rows, which)
+        return sized_rows("llr", rows, sum(self.n[at] for at in which), "bits on the air"), which
 
     def extract(self, words: ArrayLike, llr: ArrayLike | None = None) -> TransportResult:
         """The payload and its verdicts, from decoded code blocks (..., num_blocks, bits).
@@ -138,9 +141,12 @@ class TransportBlock:
     ) -> TransportResult:
         """`receive`, then `bethejax.decode` on all code blocks at once, and then `extract`."""
         link = self._that_sends(rv)
-        found = decode(decoder, link.code, heard := link.receive(llr, rv), max_steps, tiling=tiling)
-        bits, crc_ok, block_crc_ok = chain_of(link).extract(found.bits, found.llr, heard)
-        return TransportResult(bits, crc_ok, block_crc_ok, found.steps)
+        chain, heard = chain_of(link), link._heard(llr, rv)
+        received = chain.receive(*heard)
+        found = decode(decoder, link.code, received, max_steps, tiling=tiling)
+        bits, crc_ok, each = chain.extract(found.bits, found.llr, received)
+        stands = chain.is_plausible(found.bits, *heard)
+        return TransportResult(bits, crc_ok & stands.all(-1), each & stands, found.steps)
 
     def _that_sends(self, rv: int | None) -> TransportBlock:
         """A block with one transmission can send it in any redundancy version."""

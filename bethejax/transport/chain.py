@@ -5,13 +5,13 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from bethejax.codes import Code, Encoder, has_repeats
 from bethejax.codes.sending import add_up, interleaved, pick
 from bethejax.pytree import Frozen, static
 from bethejax.transport.crc import CRC, CRC24B
-from bethejax.transport.guesses import is_guess
+from bethejax.transport.guesses import is_guess, refutes_zeros
 from bethejax.transport.segmentation import BLOCK_CRC_BITS, Segments
 
 
@@ -81,6 +81,17 @@ class Chain(Frozen):
             guessed = is_guess(self.code.layout, self.encoder.dimension, words, llr, received)
             holds, each = holds & ~guessed.any(-1), each & ~guessed
         return whole[..., : -self.outer.width], holds, each
+
+    @jax.jit(static_argnums=3)
+    def is_plausible(self, words: Array, llr: Array, which: tuple[int, ...]) -> Array:
+        """For each code block, false if it is zeros and these LLRs on the air refute that."""
+        is_blank = ~words[..., : self.encoder.dimension].any(-1)
+        blocks = self._places(which) // self.code.num_bits
+        return ~lax.cond(
+            is_blank.any(),
+            lambda: is_blank & refutes_zeros(llr, blocks, self.num_blocks),
+            lambda: is_blank,
+        )
 
     def _places(self, which: tuple[int, ...]) -> Array:
         return jnp.concatenate([self.positions[at] for at in which])

@@ -11,8 +11,10 @@ from jax import Array, lax
 from bethejax.codes import Layout
 from bethejax.sharding import vary_like
 
-# A posterior LLR below this share of the largest, or of 1, is rounding and no decision.
-_ROUNDING = 1e-5
+# A smaller LLR tells nothing.
+FAINT_LLR = 1e-3
+# Zeros are refuted if over this share of the LLRs speak against them, far louder than noise would.
+_MOST_WRONG, _LOUDER = 0.1, 3.0
 
 
 def is_guess(layout: Layout, size: int, words: Array, llr: Array, received: Array | None) -> Array:
@@ -20,14 +22,25 @@ def is_guess(layout: Layout, size: int, words: Array, llr: Array, received: Arra
 
     `llr` is the decoder's output, and `received` its input if that is at hand.
     """
-    is_blank, sizes = ~words[..., :size].any(-1), jnp.abs(llr)
-    unit = jnp.minimum(sizes.max(-1, keepdims=True), 1)
-    is_decided = sizes > jnp.maximum(_ROUNDING * unit, 1e-30)
-    is_known = is_decided if received is None else is_decided & (received != 0)
+    is_blank, is_decided = ~words[..., :size].any(-1), jnp.abs(llr) > FAINT_LLR
+    is_known = is_decided if received is None else is_decided & (jnp.abs(received) > FAINT_LLR)
     # A decoder stops at a codeword, which the word of zeros may be before all its bits are decided.
     is_final = is_decided[..., :size].all(-1) | ~words.any(-1)
     is_open = _after_peeling(layout, ~is_known & is_blank[..., None])
     return is_blank & (~is_final | is_open[..., :size].any(-1))
+
+
+def refutes_zeros(llr: Array, blocks: Array, count: int) -> Array:
+    """For each code block, whether zeros cannot have given its LLRs on the air.
+
+    Noise without a signal lies among the inner points of QAM, and so reads as zeros in half of the
+    bits. That can be enough to lead a decoder to zeros. `blocks` names the block of each LLR.
+    """
+    size = jnp.minimum(jnp.abs(llr), 100)
+    each = size > FAINT_LLR, llr < -FAINT_LLR, size * (llr < 0), size * jax.nn.sigmoid(-size)
+    sums = jnp.zeros_like(size, shape=(*llr.shape[:-1], count))
+    heard, wrong, overruled, usual = (sums.at[..., blocks].add(x.astype(llr.dtype)) for x in each)
+    return (wrong > _MOST_WRONG * heard) & (overruled > _LOUDER * usual)
 
 
 def _after_peeling(layout: Layout, is_open: Array) -> Array:

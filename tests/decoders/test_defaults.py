@@ -71,8 +71,8 @@ def test_layered_integers_hear_the_new_llrs_in_every_driver():
 @pytest.mark.parametrize(
     ("build", "level", "settings"),
     [
-        (lambda: bj.nr_code(8448, 25344), 0.75, {"scale": 0.875}),
-        (lambda: bj.dvb_s2_code(64800, "1/2"), 1.5, {"scale": 1, "offset": 1, "llr_step": 0.5}),
+        (lambda: bj.nr_code(8448, 25344), 0.75, {"scale": 1, "offset": 1, "llr_step": 0.5}),
+        (lambda: bj.dvb_s2_code(64800, "1/2"), 1.5, {"scale": 0.875}),
     ],
     ids=["5G", "DVB-S2"],
 )

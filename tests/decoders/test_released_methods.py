@@ -29,7 +29,15 @@ def test_a_subclasss_own_pace_is_used_once_also_by_a_step_of_its_own():
         def pace(self, graph):
             return super().pace(graph) / 2
 
+    class Curious(Halved):
+        def step(self, graph, state, index):
+            self.pace(graph)
+            return super().step(graph, state, index)
+
     class ByHand(Halved):
+        def scaled(self, graph, slope):
+            return self.pace(graph) * slope
+
         def step(self, graph, state, index):
             h, edge = state.fields
             edge = self.inner(graph, h, edge, self.inner_steps)
@@ -37,12 +45,18 @@ def test_a_subclasss_own_pace_is_used_once_also_by_a_step_of_its_own():
             def height(h):
                 return self.energy_in_use().lagrangian(graph, bj.Fields(h, edge))
 
-            slope = self.pace(graph) * jax.grad(lambda h: height(h).sum())(h) / bj.fisher(h)
+            slope = self.scaled(graph, jax.grad(lambda h: height(h).sum())(h) / bj.fisher(h))
             new, memory = self.descend(graph, state, index, slope, height)
             new = graph.clip(new, self.max_llr)
             return bj.Descent(bj.Fields(new, self.carry_ties(graph, edge, new - h)), memory)
 
-    for decoder in Halved(), ByHand():
+    class LeftToDescend(ByHand):
+        pace = bj.BL.pace
+
+        def scaled(self, graph, slope):
+            return slope / 2
+
+    for decoder in Halved(), Curious(), ByHand(), LeftToDescend():
         np.testing.assert_allclose(run(decoder), run(bj.BL(0.15)), atol=1e-4)
 
 

@@ -29,3 +29,8 @@ def test_a_with_block_holds_in_our_threads(driver, monkeypatch):
         else:
             bj.sweep(code, Spy(), 3, max_frames=64, tiling=tiling)
     assert seen.keys() - {threading.current_thread()} and set(seen.values()) == {("highest", True)}
+
+
+def test_a_sweep_runs_under_strict_promotion():
+    with jax.numpy_dtype_promotion("strict"):
+        assert bj.sweep(bj.hamming(3), bj.BP(), 3, max_frames=500)[0].frames == 500

@@ -38,9 +38,10 @@ def random_model(rng, scopes):
             -size(*shape),
             size() * (rng.choice([-1, 0, 1]) - 2 * (is_odd ^ rng.integers(2))),
             np.where(rng.random(shape) < 0.3, -size(), small),
+            np.where(np.indices(shape).std(0) > 0, -np.inf, -abs(small) * size()),
         ]
         is_zero = rng.random(shape) < rng.choice([0, 0.4])
-        is_zero.flat[rng.integers(is_zero.size)] = False
+        is_zero.flat[rng.choice([0, -1])] = False
         return np.where(is_zero, -np.inf, kinds[rng.integers(len(kinds))])
 
     tables = [np.array([table(x.shape[1]) for _ in x], np.float32) for x in scopes[:-1]]

@@ -113,7 +113,8 @@ def test_nor_does_a_huge_coupling_and_masks_in_conflict_are_flagged():
 
     energy, llr, _ = chain(4, (1e9, 0), (-1e9, -2e9))  # ln Z is near 1.
     assert bj.fixed_point(bj.BP(energy=energy), SIX, llr).converged
-    assert np.isnan(bj.log_partition(bj.BP(energy=energy), SIX, llr))
+    with pytest.warns(UserWarning, match="cancel. Use float64"):
+        assert np.isnan(bj.log_partition(bj.BP(energy=energy), SIX, llr))
 
 
 @SLOW
@@ -187,19 +188,57 @@ def test_on_a_code_a_mask_is_obeyed_as_a_zero_is_and_a_strong_table_widens_the_c
 
     hard, masked = run(INF, llr), run(1e9, llr)
     assert (hard.bits == masked.bits).all() and (hard.steps == masked.steps).all()
+    assert (hard.is_codeword == masked.is_codeword).all()
     assert hard.steps.min() == 1 < np.median(hard.steps) < 10
     llr[:, 6:10] = [40, 0, 0, 20]
-    assert (run(60, llr).bits[:, 6:10] == np.array([[0, 1, 0, 1]])).all()
+    strong = run(60, llr)
+    assert (strong.is_codeword == hard.is_codeword).all()  # One frame fails its parity checks.
+    assert (strong.bits[strong.is_codeword, 6:10] == np.array([[0, 1, 0, 1]])).all()
 
 
-def test_a_function_whose_clipped_fields_decide_a_mean_has_not_converged():
-    decoder = bj.BP(
-        energy=bj.Energy(
-            factors=bj.Factors([[0, 1]], log_z=lambda w, _: jax.nn.logsumexp(w[0].sum(0)))
-        )
-    )
-    point = bj.fixed_point(decoder, bj.uncoded(2), np.float32([[200, -100], [200, -1]]))
-    assert point.converged.tolist() == [False, True]
+def test_clipped_fields_that_overrule_a_table_only_together():
+    energy = bj.Energy(factors=bj.Factors([[0, 1]], table=[[0, -INF], [-INF, -70]]))
+    result = bj.decode(bj.BP(energy=energy), bj.uncoded(2), np.float32([-40, -40]))
+    assert np.allclose(result.llr, -10) and result.steps < 100
+
+
+def test_a_function_whose_clipped_fields_or_rounding_decide_a_mean_has_not_converged():
+    def log_z(w, table):
+        return jax.nn.logsumexp(jax.nn.logsumexp(table + w[0, 0, :, None], 0) + w[0, 1])
+
+    tie, soft = np.array([[0, -1e30], [-1e30, 0]]), np.eye(2)
+    cases = [
+        (tie, [200, -1], True),
+        (soft, [1, 0.3], True),
+        (tie, [200, -100], False),
+        ([[0, -200], [-200, -140]], [-80, -80], False),
+        (soft - 1e6, [1, 0.3], False),
+        ([[0, -INF], [0, -INF]], [1, 0.3], False),
+    ]
+    tables, llr, is_right = zip(*cases, strict=True)
+    decoder = bj.BP(energy=bj.Energy(factors=bj.Factors([[0, 1]], log_z=log_z)))
+    value = bj.log_partition(decoder, bj.uncoded(2), np.float32(llr), data=np.float32(tables))
+    assert tuple(np.isfinite(value).tolist()) == is_right
+
+
+@SLOW
+@pytest.mark.parametrize("decoder", [bj.BP(damping=0.99), bj.CCCP(), bj.BL()], ids=repr)
+def test_slow_decoders_near_the_critical_point_tell_a_saddle_from_a_minimum(decoder):
+    """On a lattice of degree 4 the paramagnet is a saddle beyond |J| = atanh(1/3) = 0.3466."""
+    grid = np.arange(16).reshape(4, 4)
+    pairs = [x for at in (0, 1) for x in zip(grid.flat, np.roll(grid, 1, at).flat, strict=True)]
+    for coupling in -0.6, -0.37, -0.33, 0.33, 0.37:
+        point = bj.fixed_point(decoder, bj.ising(dict.fromkeys(pairs, coupling), np.zeros(16)))
+        assert point.is_unstable == (abs(coupling) > 0.3466) != point.converged
+
+
+def test_exact_says_where_rounding_decides_and_an_infinite_llr_gives_an_infinite_ln_z():
+    for size, is_lost in (1e3, False), (1e8, True):
+        model = bj.ising({(0, 1): size, (1, 2): size, (0, 2): -size}, [-0.5, -0.2, -0.1])
+        assert np.isnan(bj.exact(model).llr).all() == is_lost
+    energy, llr, _ = chain(4)
+    llr[0] = INF
+    assert bj.log_partition(bj.BP(energy=energy), SIX, llr) == INF
 
 
 def test_a_users_decoder_keeps_its_own_moment_to_stop():

@@ -79,6 +79,12 @@ def test_and_on_a_channels_factors_which_get_no_weight(labels):
     decoder = bj.BP(rule="min-sum", weights=0.75, offset=0.5, energy=energy)
     found = bj.unroll(decoder, bj.uncoded(8), llr + prior, 2, data=data).llr[-1]
     assert_allclose(found, by_value(np.max, words, weights), atol=1e-3)
+    if labels != "5g":  # Sum-product is right beyond the range of a gradient too.
+        point = bj.fixed_point(bj.BP(energy=energy), bj.uncoded(8), llr + 100 * prior, data=data)
+        assert point.converged
+        assert_allclose(
+            point.llr, by_value(logsumexp, words, weights - 99 * words @ prior), atol=1e-3
+        )
 
 
 @pytest.mark.parametrize("schedule", ["flooding", "layered"])
@@ -91,6 +97,7 @@ def test_a_factor_of_one_bit_is_part_of_the_channel(schedule):
     assert found[11] == 2 and np.allclose(found, plain, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_osd_re_encodes_a_generalised_code_with_its_checks():
     grid, hamming = np.arange(49).reshape(7, 7), bj.hamming(3)
     code, energy = bj.generalised_code([(grid, hamming), (grid.T, hamming)])

@@ -21,6 +21,16 @@ def test_a_block_of_which_nothing_or_only_parity_was_heard_does_not_pass():
     assert zeros.crc_ok.all() and zeros.block_crc_ok.all() and not zeros.bits.any()
 
 
+def test_nor_does_one_of_noise_that_looks_like_inner_points_or_of_faint_llrs():
+    link = bj.nr_transport_block(40, [192] * 4, 0.25, 4, rv=[0, 2, 3, 1])
+    qam, noise = bj.QAM(16, "5g"), np.random.default_rng(0).normal(size=(16, 192, 2)) @ [1, 1j]
+    zeros = qam.modulate(np.zeros((16, 768), int))
+    for llr in qam.demap(0.1 * noise, 0.1), np.full((16, 768), 1e-6):
+        result = link.decode(bj.BP(), llr, 20)
+        assert not result.bits.any() and not result.crc_ok.any()
+    assert link.decode(bj.BP(), qam.demap(zeros + 0.5 * noise, 0.5), 20).crc_ok.all()
+
+
 def test_extract_takes_the_decoders_llrs_and_warns_without_them():
     llr = LINK.receive(np.repeat([[0.0], [8.0]], [4, 4], 0) * np.ones(2400))
     found = bj.decode(bj.BP(), LINK.code, llr, 20)
@@ -60,6 +70,14 @@ def test_a_sweep_counts_such_blocks_as_detected_errors_under_a_new_key():
     options = {"channel": "bec", "max_frames": 50, "max_steps": 10, "store": "run.csv"}
     clear, lost = bj.sweep(link, bj.BP(), noise=[0.01, 1], **options)
     assert (lost.block_errors, lost.undetected_errors) == (50, 0)
+    coarse = bj.IntegerMinSum(llr_step=1.0)
+    for point in bj.sweep(
+        link, coarse, noise=[0.1, 0.4], **options | {"channel": "bsc", "store": None}
+    ):
+        assert (
+            point.setting.curve.endswith("z") == (point.noise == 0.4)
+            and not point.undetected_errors
+        )
     assert lost.setting.curve == clear.setting.curve + "z"
     assert len(bj.plot_error_rates(bj.load_results(Path("run.csv"))).get_legend().get_texts()) == 1
 
