@@ -250,9 +250,9 @@ def binary_matrix(matrix: Any) -> scipy.sparse.csr_array:
     if is_traced(matrix):
         raise InputError(
             "a parity-check matrix is discrete, so it has no gradient and JAX cannot trace it: "
-            "build the code outside jit, vmap and grad. A check can fade smoothly: at a "
-            "`check_llr` of 0 it is gone. An edge cannot: BP's `weights` only scale what a check "
-            "tells a bit, and at 0 the check still listens to that bit"
+            "build the code outside jit, vmap and grad. You can differentiate BP's `weights` or "
+            "`check_llr`. At a `check_llr` of 0 a check is gone. A weight removes no edge: it "
+            "scales what the check tells a bit, and at 0 the check still listens to that bit"
         )
     if not scipy.sparse.issparse(matrix):
         try:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -17,7 +16,7 @@ from bethejax.errors import InputError
 from bethejax.factors.family import Factors, as_log_weights, largest_for_gradient
 from bethejax.factors.scopes import Scopes
 from bethejax.factors.tables import NEVER, Add, log_add
-from bethejax.kernels import CERTAIN
+from bethejax.kernels import CERTAIN, count_each
 from bethejax.pytree import static
 
 _MOST_BITS = 12  # of the states in a trellis, or of the words in a list
@@ -45,8 +44,12 @@ class Components(Factors):
         """The gradient of ln Z is faster, and serves as long as no belief underflows."""
         u, largest = super().messages(fields, data), largest_for_gradient(fields.dtype)
         is_safe = (jnp.abs(fields) < largest) & (jnp.abs(fields + u) < 1.8 * largest)
-        in_logarithms = functools.partial(self._both_ways, log_add, jax.nn.logsumexp)
-        return lax.cond(is_safe.all(), lambda _: u, in_logarithms, fields)
+
+        def in_logarithms() -> Array:
+            exact = self._both_ways(log_add, jax.nn.logsumexp, fields)
+            return jnp.where(is_safe.all(1, keepdims=True), u, exact)
+
+        return lax.cond(count_each([~is_safe.ravel()] * 2)[0] > 0, in_logarithms, lambda: u)
 
     def max_messages(self, fields: Array, data: SideInformation) -> Array:
         return self._both_ways(jnp.maximum, jnp.max, fields)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.aliases import Operands
-from bethejax.kernels import CERTAIN, stage
+from bethejax.kernels import CERTAIN, count_each, sign, stage
 from bethejax.kernels.devices import unfolded
 from bethejax.kernels.float_bits import decay, larger, log_one_plus, smaller
 
@@ -25,6 +25,8 @@ Add = Callable[[Array, Array], Array]
 NEVER = -2 * CERTAIN
 # A state that lies this far below a factor's best is meant to be forbidden, as with a mask of -1e9.
 MASKED = 0.999e6
+# Smaller entries and fields leave enough digits as they are, which saves half of the time.
+_LARGE = 32.0
 
 
 @jax.custom_jvp
@@ -76,13 +78,30 @@ def messages(table: Array, fields: Array, add: Add = log_add) -> Array:
     A slot's own field is left out of its sum and not divided out afterwards, so it may be certain.
     """
 
-    def weights_of(slot: int, fields: Array, spin: Array) -> Weights:
-        return _weights(h := fields[:, slot], lax.stop_gradient(spin * h))
+    def weights_of(slot: int, fields: Array, spin: Array | None) -> Weights:
+        h = fields[:, slot]
+        return _weights(h, lax.stop_gradient(jnp.abs(h) if spin is None else spin * h))
 
-    level, best = _likeliest(table, fields)
-    weights = [stage(functools.partial(weights_of, at), fields, x) for at, x in enumerate(best)]
-    each = _to_each_slot(table - level[None], weights, add)
-    return jnp.stack([jnp.broadcast_to(u, fields[:, 0].shape) for u in each], 1)
+    def counted_from(table: Array, spins: Sequence[Array | None]) -> Array:
+        weights = [
+            stage(functools.partial(weights_of, at), fields, x) for at, x in enumerate(spins)
+        ]
+        each = _to_each_slot(table, weights, add)
+        return jnp.stack([jnp.broadcast_to(u, fields[:, 0].shape) for u in each], 1)
+
+    def with_large_ones() -> Array:
+        level, best = _likeliest(table, fields)
+        # The others count as they would alone, so that no frame's rounding depends on another.
+        is_own = is_large_entry.any(0) | is_large_field.any(1)
+        spins = [jnp.where(is_own, x, sign(fields[:, at])) for at, x in enumerate(best)]
+        return counted_from(table - jnp.where(is_own, level, 0)[None], spins)
+
+    is_large_entry = (jnp.abs(table) > _LARGE) & (table > NEVER)
+    is_large_field = jnp.abs(fields) > _LARGE
+    count = sum(count_each([x.ravel()] * 2)[0] for x in (is_large_entry, is_large_field))
+    return lax.cond(
+        count > 0, with_large_ones, lambda: counted_from(table, [None] * fields.shape[1])
+    )
 
 
 def _weights(field: Array, origin: Array) -> Weights:

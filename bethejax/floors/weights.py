@@ -84,6 +84,8 @@ class Enumeration:
             shares = fails.reshape(-1, tries).mean(1)
             self.variance += float(chance[0] ** 2 * (shares * (1 - shares)).sum() / (tries - 1))
             parts.append(frames.take(fails))
+        if patterns:  # We allow for one outcome more than we saw.
+            self.variance += float(chance[0] / tries) ** 2
         self.failures = joined(parts)
         self.measured.update(patterns)
 

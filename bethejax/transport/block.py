@@ -144,9 +144,8 @@ class TransportBlock:
         chain, heard = chain_of(link), link._heard(llr, rv)
         received = chain.receive(*heard)
         found = decode(decoder, link.code, received, max_steps, tiling=tiling)
-        bits, crc_ok, each = chain.extract(found.bits, found.llr, received)
-        stands = chain.is_plausible(found.bits, *heard)
-        return TransportResult(bits, crc_ok & stands.all(-1), each & stands, found.steps)
+        bits, crc_ok, each = chain.extract(found.bits, found.llr, received, *heard)
+        return TransportResult(bits, crc_ok, each, found.steps)
 
     def _that_sends(self, rv: int | None) -> TransportBlock:
         """A block with one transmission can send it in any redundancy version."""

@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from bethejax.codes import Code, Encoder, has_repeats
 from bethejax.codes.sending import add_up, interleaved, pick
+from bethejax.kernels import count_each
 from bethejax.pytree import Frozen, static
 from bethejax.transport.crc import CRC, CRC24B
-from bethejax.transport.guesses import is_guess, refutes_zeros
+from bethejax.transport.guesses import is_undetermined, refutes_zeros
 from bethejax.transport.segmentation import BLOCK_CRC_BITS, Segments
 
 
@@ -65,33 +66,38 @@ class Chain(Frozen):
         sums = add_up(size, has_repeats(self.code), self._places(which), llr)
         return sums.reshape(*sums.shape[:-1], self.num_blocks, self.code.num_bits)
 
-    @jax.jit
+    @jax.jit(static_argnums=5)
     def extract(
-        self, words: Array, llr: Array | None = None, received: Array | None = None
+        self,
+        words: Array,
+        llr: Array | None = None,
+        received: Array | None = None,
+        on_air: Array | None = None,
+        which: tuple[int, ...] = (),
     ) -> tuple[Array, Array, Array]:
         """The payload, the verdict on it, and that on each code block.
 
-        With the decoder's output `llr`, and perhaps its input, a guess of zeros does not pass.
+        Given the decoder's output `llr`, a guess of zeros does not pass. Its input and the LLRs on
+        the air, of the transmissions `which`, show more such guesses.
         """
-        blocks = words[..., : self.encoder.dimension].astype(np.int8)
+        size = self.encoder.dimension
+        blocks = words[..., :size].astype(np.int8)
         whole = _joined(blocks if self.inner is None else blocks[..., :-BLOCK_CRC_BITS])
         holds = self.outer.holds(whole)
         each = holds[..., None] if self.inner is None else self.inner.holds(blocks)
         if llr is not None:
-            guessed = is_guess(self.code.layout, self.encoder.dimension, words, llr, received)
-            holds, each = holds & ~guessed.any(-1), each & ~guessed
-        return whole[..., : -self.outer.width], holds, each
+            is_blank = count_each([blocks] * 2)[0] == 0
 
-    @jax.jit(static_argnums=3)
-    def is_plausible(self, words: Array, llr: Array, which: tuple[int, ...]) -> Array:
-        """For each code block, false if it is zeros and these LLRs on the air refute that."""
-        is_blank = ~words[..., : self.encoder.dimension].any(-1)
-        blocks = self._places(which) // self.code.num_bits
-        return ~lax.cond(
-            is_blank.any(),
-            lambda: is_blank & refutes_zeros(llr, blocks, self.num_blocks),
-            lambda: is_blank,
-        )
+            def guesses() -> Array:
+                is_open = is_undetermined(self.code.layout, size, words, llr, received)
+                if on_air is not None:
+                    owners = self._places(which) // self.code.num_bits
+                    is_open |= refutes_zeros(on_air, owners, self.num_blocks)
+                return is_blank & is_open
+
+            is_guess = lax.cond(is_blank.any(), guesses, lambda: is_blank)
+            holds, each = holds & ~is_guess.any(-1), each & ~is_guess
+        return whole[..., : -self.outer.width], holds, each
 
     def _places(self, which: tuple[int, ...]) -> Array:
         return jnp.concatenate([self.positions[at] for at in which])

@@ -17,17 +17,18 @@ FAINT_LLR = 1e-3
 _MOST_WRONG, _LOUDER = 0.1, 3.0
 
 
-def is_guess(layout: Layout, size: int, words: Array, llr: Array, received: Array | None) -> Array:
-    """For each word, whether its first `size` bits are zeros that the LLRs do not bear out.
+def is_undetermined(
+    layout: Layout, size: int, words: Array, llr: Array, received: Array | None
+) -> Array:
+    """For each word, whether the LLRs leave any of its first `size` bits open.
 
     `llr` is the decoder's output, and `received` its input if that is at hand.
     """
-    is_blank, is_decided = ~words[..., :size].any(-1), jnp.abs(llr) > FAINT_LLR
+    is_decided = jnp.abs(llr) > FAINT_LLR
     is_known = is_decided if received is None else is_decided & (jnp.abs(received) > FAINT_LLR)
     # A decoder stops at a codeword, which the word of zeros may be before all its bits are decided.
     is_final = is_decided[..., :size].all(-1) | ~words.any(-1)
-    is_open = _after_peeling(layout, ~is_known & is_blank[..., None])
-    return is_blank & (~is_final | is_open[..., :size].any(-1))
+    return ~is_final | _after_peeling(layout, ~is_known)[..., :size].any(-1)
 
 
 def refutes_zeros(llr: Array, blocks: Array, count: int) -> Array:

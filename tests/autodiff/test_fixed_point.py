@@ -105,6 +105,7 @@ def test_cccp_converges_where_bp_oscillates():
     assert bj.hessian_eigenvalues(model.code, model.llr, cccp.fields, check_llr=model.check_llr) > 0
 
 
+@pytest.mark.slow
 def test_on_a_tree_the_bethe_hessian_inverts_the_covariance():
     chain = np.array([np.roll([1, 1, 1] + [0] * 38, 2 * at) for at in range(20)])
     code, llr = bj.Code.from_matrix(chain), np.random.default_rng(0).normal(1.5, 2, (2, 41))

@@ -316,6 +316,7 @@ def test_side_information_travels_with_its_frame():
         bj.decode(Equalising(), CODE, llr, data={"gain": gain[0, 0]})
 
 
+@pytest.mark.slow
 def test_a_channel_hands_side_information_to_sweep_and_train():
     def fading(key, bits, sigma):
         gain = jnp.sqrt(jax.random.exponential(jax.random.fold_in(key, 1), bits.shape))

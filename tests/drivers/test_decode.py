@@ -89,6 +89,7 @@ def test_tiling_changes_nothing(tiling):
     same(bj.decode(bj.BP(), CODE, LLR, 15, tiling=tiling), bj.decode(bj.BP(), CODE, LLR, 15))
 
 
+@pytest.mark.slow
 def test_threads_change_nothing_and_jit_does_without_them():
     llr = noisy_llrs((3, 2501, 48), 0.6)
     run = functools.partial(bj.decode, bj.BP(), CODE, llr, 8, tiling=bj.Tiling(threads=2))

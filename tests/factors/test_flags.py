@@ -143,6 +143,7 @@ def pull(m, data):
 
 
 @pytest.mark.parametrize("form", ["function", "spins", "potential"])
+@pytest.mark.slow
 def test_so_is_a_model_of_any_other_form(form):
     llr = np.float32([-4, 0.3, 0.3, 0.3, 0.3, 0.3])
     if form == "spins":
@@ -159,6 +160,7 @@ def test_so_is_a_model_of_any_other_form(form):
     assert result.bits.all() and 4 < result.steps < 100
 
 
+@pytest.mark.slow
 def test_a_sweep_of_a_model_counts_what_decode_finds_under_a_new_key():
     channel = bj.MIMO(6)
     joint = bj.BP(damping=0.5, energy=bj.Energy(potential=channel.potential))
@@ -179,6 +181,7 @@ def test_weights_beyond_the_cap_give_the_best_word_or_a_flag(kind):
             assert bj.decode(kind(energy=energy, adaptive_cap=False), SIX, llr).is_capped
 
 
+@pytest.mark.slow
 def test_on_a_code_a_mask_is_obeyed_as_a_zero_is_and_a_strong_table_widens_the_cap():
     llr = np.random.default_rng(0).normal(2, 1, (30, 12)).astype(np.float32)
 
@@ -232,6 +235,7 @@ def test_slow_decoders_near_the_critical_point_tell_a_saddle_from_a_minimum(deco
         assert point.is_unstable == (abs(coupling) > 0.3466) != point.converged
 
 
+@pytest.mark.slow
 def test_exact_says_where_rounding_decides_and_an_infinite_llr_gives_an_infinite_ln_z():
     for size, is_lost in (1e3, False), (1e8, True):
         model = bj.ising({(0, 1): size, (1, 2): size, (0, 2): -size}, [-0.5, -0.2, -0.1])
@@ -241,6 +245,7 @@ def test_exact_says_where_rounding_decides_and_an_infinite_llr_gives_an_infinite
     assert bj.log_partition(bj.BP(energy=energy), SIX, llr) == INF
 
 
+@pytest.mark.slow
 def test_a_users_decoder_keeps_its_own_moment_to_stop():
     class Hasty(Relaxed):
         energy: bj.Energy | None = None

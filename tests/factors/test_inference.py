@@ -208,6 +208,7 @@ def test_with_nothing_to_satisfy_decode_goes_on_until_the_beliefs_agree():
     np.testing.assert_allclose(np.tanh(result.llr / 2), means, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_osd_chooses_its_word_by_the_factors_too():
     matrix = np.vstack([LOOPY, np.eye(12, dtype=int)[:4] + np.eye(12, dtype=int)[4:8]])
     code, tables = bj.Code.from_matrix(matrix), random_tables(3, spread=3)

@@ -134,6 +134,7 @@ def test_keys_and_saved_decoders_tell_tables_and_scopes_apart():
         bj.load_decoder("saved.npz", decoder([[0, 2]]))
 
 
+@pytest.mark.slow
 def test_training_moves_a_table_and_leaves_its_zeros():
     """The sent words are uniform, so the best table on one bit is flat."""
     code, never = bj.Code.from_matrix([[1, 1, 0]]), -np.inf

@@ -23,7 +23,9 @@ def all_words(size):
     return np.array(list(itertools.product((0, 1), repeat=size)))
 
 
-@pytest.mark.parametrize("is_dual", [False, True], ids=["trellis", "list"])
+@pytest.mark.parametrize(
+    "is_dual", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["trellis", "list"]
+)
 @pytest.mark.parametrize(("rule", "total"), [("sum-product", logsumexp), ("min-sum", np.max)])
 def test_a_component_code_is_decoded_exactly_at_any_size(is_dual, rule, total):
     code = bj.hamming(3)
@@ -65,6 +67,7 @@ def test_also_on_one_table_while_a_function_warns_that_it_cannot():
 
 
 @pytest.mark.parametrize("labels", ["isi", None, "5g"])
+@pytest.mark.slow
 def test_and_on_a_channels_factors_which_get_no_weight(labels):
     words, sigma = all_words(8), 0.6
     channel = bj.ISI([1, 2, 1]) if labels == "isi" else bj.QAM(16, labels, keep_symbols=True)
@@ -139,6 +142,7 @@ def test_a_function_is_refused_before_a_word_that_it_forbids_is_counted():
         bj.sweep(bj.uncoded(12), decoder, 3, max_frames=10**5, max_steps=3)
 
 
+@pytest.mark.slow
 def test_the_compiler_folds_no_constant_that_grows_with_the_factors():
     """It would store each result as a further constant, of floats."""
     size = 5003

@@ -116,6 +116,7 @@ def test_broken_files_are_refused_by_their_cause(model, evidence, cause):
 @pytest.mark.parametrize(
     "name", ["Promedus_24", "Promedus_30", "Segmentation_11", "2bitcomp_5.cnf"]
 )
+@pytest.mark.slow
 def test_the_competitions_models_have_their_bethe_values(name, float64):
     path = shared_file(f"{name}.uai", "uai")
     rows = csv.DictReader(shared_file("references.csv", "uai").read_text().splitlines())

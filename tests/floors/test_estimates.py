@@ -56,6 +56,7 @@ def test_a_decoder_that_favours_zeros_and_punctured_bits():
     assert covers(floor, truth)
 
 
+@pytest.mark.slow
 def test_on_the_bsc_against_all_patterns_with_and_without_enumeration():
     decoder, p = bj.BP(adaptive_cap=False), 0.001
     shares = {}
@@ -100,6 +101,7 @@ def test_a_pattern_that_fails_on_most_words_but_not_all_is_counted_by_its_share(
     assert 0.97 * share * p**2 < floor.block_error_rate < 1.2 * share * p**2
 
 
+@pytest.mark.slow
 def test_a_light_pattern_that_the_search_misses_is_left_to_the_samplers(monkeypatch):
     monkeypatch.setattr(weights.Enumeration, "_search", lambda *_: [])
     monkeypatch.setattr(weights.Enumeration, "add", lambda *_: None)

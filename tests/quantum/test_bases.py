@@ -72,6 +72,7 @@ def test_stims_memories_are_the_same_in_every_form(task, size, kept, kinds):
         assert len(models[0].detectors) == kept
 
 
+@pytest.mark.slow
 def test_a_bicycle_circuit_is_the_same_in_every_form():
     circuit = stim.Circuit.from_file(shared_file("bicycle_72_12_6_z_0.003.stim", "quantum"))
     assert_alike(models := [basis(source) for source in forms(circuit)])

@@ -111,6 +111,7 @@ def test_a_code_with_a_length_for_each_transmission_sends_what_each_would_alone(
         bj.nr_code(100, [140, 60]).sent_positions(0)
 
 
+@pytest.mark.slow
 def test_a_sweep_counts_payloads_at_the_right_level_resumes_and_gives_its_failures_back():
     options = {"channel": bj.QAM(4), "max_steps": 10, "store": "run.csv"}
     bj.sweep(SMALL, Relaxed(), 3.0, max_frames=500, **options)

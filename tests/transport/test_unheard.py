@@ -21,6 +21,7 @@ def test_a_block_of_which_nothing_or_only_parity_was_heard_does_not_pass():
     assert zeros.crc_ok.all() and zeros.block_crc_ok.all() and not zeros.bits.any()
 
 
+@pytest.mark.slow
 def test_nor_does_one_of_noise_that_looks_like_inner_points_or_of_faint_llrs():
     link = bj.nr_transport_block(40, [192] * 4, 0.25, 4, rv=[0, 2, 3, 1])
     qam, noise = bj.QAM(16, "5g"), np.random.default_rng(0).normal(size=(16, 192, 2)) @ [1, 1j]
@@ -65,6 +66,7 @@ def test_over_random_subsets_of_transmissions_and_code_blocks_only_right_payload
     assert result.crc_ok[is_clear].all() and (is_clear & ~payloads.any(1)).any()
 
 
+@pytest.mark.slow
 def test_a_sweep_counts_such_blocks_as_detected_errors_under_a_new_key():
     link = bj.nr_transport_block(24, [48, 24], bits_per_symbol=2, rv=[0, 2])
     options = {"channel": "bec", "max_frames": 50, "max_steps": 10, "store": "run.csv"}
