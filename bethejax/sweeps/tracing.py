@@ -22,8 +22,9 @@ _IDLE = {"debug_callback", "debug_print"}
 # Only their program bears on the result; the rest are names, shardings and rules for autodiff.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _CALLS |= {"custom_vmap_call"}
-# We skip these parameters: the result's type names the generator, and the function is ours.
-_IMPLIED = {"impl": "random_", "function": "symmetric_jacobian_product"}
+# We skip these parameters: the result's type names the generator, the function is ours, and a
+# reduction has its computation as a program too.
+_IMPLIED = {"impl": "random_", "function": "symmetric_jacobian_product", "computation": "reduce"}
 
 
 @dataclasses.dataclass(frozen=True)

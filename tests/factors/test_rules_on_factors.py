@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import bethejax as bj
+from bethejax.machinery.with_factors import wired
+from bethejax.sweeps.hashes import trace_decoder
+from bethejax.sweeps.source import make_source
 from tests.factors.models import CODE, energy_of, enumerated, random_tables
 
 
@@ -112,6 +115,16 @@ def test_osd_re_encodes_a_generalised_code_with_its_checks():
     assert not (np.asarray(found.bits) @ code.to_matrix().T % 2).any()
     is_best = (found.bits == bj.exact(code, llr).codeword).all(1)
     assert is_best[~plain.is_codeword].mean() > 0.9
+
+
+def test_tables_and_components_can_be_hashed_so_that_their_sweeps_can_be_stored():
+    for factors in (
+        bj.Factors([[0, 1]], table=np.eye(2)),
+        bj.component_factors([range(7)], bj.hamming(3)),
+    ):
+        decoder = bj.BP(energy=bj.Energy(factors=factors))
+        source = make_source(bj.hamming(3), bj.awgn, [1.0])
+        assert trace_decoder(wired(decoder, source.code), source, 1).hidden is None
 
 
 def forbidding(bits, state, loss=np.inf):
