@@ -40,7 +40,7 @@ from bethejax.decoders.bp import PaperBP
 from bethejax.decoders.cccp import PaperCCCP
 from bethejax.decoders.descent import Descent, GradientDecoder, scale_by_fisher
 from bethejax.drivers.best_tiling import best_tiling
-from bethejax.drivers.decode import Decoded, decode
+from bethejax.drivers.decode import Decoded, decode, explain
 from bethejax.drivers.energies import free_energy, lagrangian, reduced_free_energy
 from bethejax.drivers.exact import Exact, exact
 from bethejax.drivers.fixed_point import FixedPoint, fixed_point

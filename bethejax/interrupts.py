@@ -5,11 +5,17 @@ garbage collector, and JAX has one, the exception is dropped and the program goe
 """
 
 import contextlib
+import ctypes
+import itertools
 import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
+
+# Native code cannot hear a signal. After each step it looks whether this holds its call's ticket.
+CANCELLED = ctypes.c_int32(-1)
+_TICKETS = itertools.count()
 
 
 def _exit(*_: object) -> None:
@@ -50,3 +56,14 @@ def held() -> Iterator[Callable[[], None]]:
     with _handled_by(lambda *details: pending.append(details)):
         yield deliver
     deliver()
+
+
+@contextlib.contextmanager
+def ticket() -> Iterator[int]:
+    """A positive number for a native call, which is cancelled if its caller stops waiting."""
+    number = next(_TICKETS) % (2**31 - 1) + 1
+    try:
+        yield number
+    except BaseException:
+        CANCELLED.value = number
+        raise

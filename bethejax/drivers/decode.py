@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import jax.numpy as jnp
+from typing import Any
+
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,41 +12,15 @@ from bethejax.aliases import SideInformation
 from bethejax.cap.guard import guarded, warns_of_cap
 from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder
-from bethejax.errors import whole_number
-from bethejax.kernels import Fields, devices
-from bethejax.machinery import Batch, Tiling, blank_invalid, lanes, make_batch, make_plan, tiles
-from bethejax.machinery.compiling import compiled, on_wide_vectors
+from bethejax.engines.choice import explanation, loop, on_all_cores, with_engine
+from bethejax.engines.decoding import Decoded, Decoding
+from bethejax.errors import InputError, whole_number
+from bethejax.kernels import Fields
+from bethejax.machinery import Batch, Tiling, make_batch
 from bethejax.machinery.jax_rules import transformable
-from bethejax.machinery.runs import Attempt, Run, on_each_device, on_either_arithmetic
-from bethejax.machinery.threads import in_threads
+from bethejax.machinery.runs import on_each_device
 from bethejax.machinery.warm_starts import with_cold_retry
-from bethejax.pytree import Frozen, is_traced, replace
-
-
-class Decoded(Frozen):
-    """What `decode` returns.
-
-    Attributes:
-        bits: the decisions, int8, shape (..., num_bits).
-        llr: the posterior LLRs, shape (..., num_bits).
-        is_codeword: whether the bits satisfy every check and no factor forbids them, shape
-            (...). It may be another word than the one sent, and an LLR of 0 decides 0.
-        steps: outer steps taken, at least 1, shape (...). On a model without checks, fewer than
-            `max_steps` means that the beliefs came to rest, undisturbed by the cap or by rounding.
-        is_capped: whether `max_llr` has cost the frame a better answer, or leaves a model's strong
-            conflict unsettled, shape (...).
-    """
-
-    bits: Array
-    llr: Array
-    is_codeword: Array
-    steps: Array
-    is_capped: Array = None  # type: ignore[assignment]
-
-
-class Decoding(Run):
-    max_steps: Array | int
-    stops_early = True
+from bethejax.pytree import is_traced
 
 
 def decode(
@@ -88,38 +63,34 @@ def decode(
     batch = make_batch(code, llr, syndrome, check_llr, start, data)
     if not is_traced(max_steps):
         max_steps = whole_number("max_steps", np.asarray(max_steps).item())
-    return _decode(*Decoding.checked(decoder, batch, tiling, max_steps))
+    return _decode(*with_engine(*Decoding.checked(decoder, batch, tiling, max_steps)))
 
 
-@on_wide_vectors
-@compiled
-@on_either_arithmetic
-def _loop(run: Decoding, batch: Batch) -> Attempt:
-    """Each frame waits for a free lane of the tile, steps there until it is done, and leaves."""
-    plan = make_plan(run.tiling, batch.num_edges, len(batch.llr))
-    form = tiles.form_for(run.decoder, run.use_odds)
+def explain(
+    decoder: Decoder, code: Code | SpinModel, llr: ArrayLike | None = None, **options: Any
+) -> str:
+    """Say which engine `decode` would run, what the lanes of its vectors hold, and why.
 
-    def report(done: lanes.Outcome) -> Decoded:
-        order = lanes.rows_of(batch, done.cargo).code.layout.bit_order
-        bits, llr = tiles.unsort(done.bits, order), 2 * tiles.unsort(done.fields, order)
-        return Decoded(bits.astype(jnp.int8), llr, done.is_codeword, done.steps)
+    The arguments are those of `decode`. Without `llr`, we assume many frames in float32.
 
-    def without_invalid(result: Decoded) -> Decoded:
-        is_valid = batch.is_valid(result.llr)
-        return blank_invalid(replace(result, is_codeword=result.is_codeword & is_valid), is_valid)
-
-    result = lanes.run_batch(run.decoder, batch, form, plan, run.max_steps, report)
-    result = devices.skip_unless(batch.may_be_invalid(result.llr), without_invalid, result)
-    result = replace(result, is_capped=jnp.zeros_like(result.is_codeword))
-    # The steps tell which frames are stuck, since OSD finds a codeword for those as well.
-    return Attempt(result, is_stuck=result.steps >= run.max_steps)
+    >>> print(bj.explain(bj.BP(), bj.hamming(3), tiling=bj.Tiling(engine="xla")))
+    The XLA engine runs, because it was asked for.
+    """
+    if unknown := options.keys() - {"max_steps", "syndrome", "check_llr", "start", "data", "tiling"}:
+        raise InputError(f"decode has no argument {min(unknown)!r}")
+    rows = {name: options.get(name) for name in ("syndrome", "check_llr", "start", "data")}
+    if llr is None and isinstance(code, Code):
+        is_alone = not code.batch_shape and all(x is None for x in rows.values())
+        llr = np.zeros((64,) * is_alone + (code.num_bits,), np.float32)
+    batch = make_batch(code, llr, **rows, quiet=True)
+    return explanation(*Decoding.checked(decoder, batch, options.get("tiling"), 100))
 
 
 # Each wrapper adds one thing to the loop. docs/architecture.md goes through them.
-decode_here = with_cold_retry(guarded(_loop))
-_decode = warns_of_cap(transformable(in_threads(on_each_device(decode_here))))
+decode_here = with_cold_retry(guarded(loop))
+_decode = warns_of_cap(transformable(on_all_cores(on_each_device(decode_here))))
 
 
 def decode_for_counting(run: Decoding, batch: Batch) -> Decoded:
     """On this thread. Under a fixed cap the guard could only flag frames, so we do without it."""
-    return decode_here(run, batch) if run.decoder.needs().adaptive_cap else _loop(run, batch).result
+    return decode_here(run, batch) if run.decoder.needs().adaptive_cap else loop(run, batch).result

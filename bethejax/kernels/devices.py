@@ -1,7 +1,8 @@
 """What suits each kind of device, so that a rule is written once for all of them.
 
 XLA's CPU back end fuses eagerly and makes one loop of each result, so most helpers here steer it.
-A GPU's and a TPU's compilers weigh costs themselves, and there the same helpers step aside.
+A GPU's and a TPU's compilers weigh costs themselves, and there the same helpers step aside. So they
+do for the native engine, whose platform is called "native".
 """
 
 import contextlib
@@ -118,7 +119,8 @@ def early_and_late(function: Elementwise) -> tuple[Elementwise, Elementwise]:
 
     A CPU saves the arithmetic, and an accelerator a kernel. The other place gets the identity.
     """
-    return (function, lambda x: x) if is_cpu() else (lambda x: x, function)
+    is_early = is_cpu() or platform() == "native"
+    return (function, lambda x: x) if is_early else (lambda x: x, function)
 
 
 def skip_unless(is_due: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:

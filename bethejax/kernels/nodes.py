@@ -25,26 +25,18 @@ from bethejax.pytree import is_real
 
 def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) -> Any:
     """`start` plus the sum over each bit's edges. If `start` is odds, it must stand for `theta`."""
-    if not isinstance(edge, Mean):
-        start, edge = theta if isinstance(start, Odds) else start, as_field(edge)
+    start, edge = in_one_form(start, theta, edge)
     take: Callable[..., Any] = (
         moves.take if layout.padding is None else functools.partial(moves.take_or, neutral=0)
     )
 
     def add(slots: Array, start: Field | None, theta: Array, edge: Field) -> Any:
-        if isinstance(start, Odds) and len(slots) > 7:
-            return add_many(functools.partial(take, edge), slots, theta)
-        if isinstance(start, Odds):
-            return add_up([take(edge, slot) for slot in slots], start, theta)
-        if len(slots) == 0:
-            total = jnp.zeros_like(like, shape=(slots.shape[1], like.shape[-1]))
-        elif isinstance(edge, Mean):
-            total = sum_as_field(take(edge.value, slots))
-        else:
-            total = add_rows(_widened(take(edge, slots)))
-        return total if start is None else start + total
+        if len(slots) or isinstance(start, Odds):
+            return add_slots(take, slots, start, theta, edge)
+        zeros = jnp.zeros_like(like, shape=(slots.shape[1], like.shape[-1]))
+        return zeros if start is None else start + zeros
 
-    like = edge.value if isinstance(edge, Mean) else _widened(edge[:1])
+    like = like_sums(edge)
     slots = moves.split_edges(layout.bit_edges, layout.bit_groups)
     is_one_gather = len(slots) == 1 and slots[0].shape[-1] == 1
     if start is None and is_one_gather and not isinstance(edge, Mean) and is_real(edge):
@@ -56,6 +48,33 @@ def add_at_bits(layout: Layout, start: Field | None, theta: Array, edge: Field) 
 
     groups = (functools.partial(add_group, group) for group in range(len(slots)))
     return moves.join([devices.stage(add_own, (start, theta), edge) for add_own in groups])
+
+
+def in_one_form(start: Field | None, theta: Array, edge: Field) -> tuple[Field | None, Field]:
+    """A sum stays on odds only if the edges hold means."""
+    if isinstance(edge, Mean):
+        return start, edge
+    return theta if isinstance(start, Odds) else start, as_field(edge)
+
+
+def like_sums(edge: Any) -> Array:
+    """An array with the type and the frames of the sums."""
+    return edge.value if isinstance(edge, Mean) else _widened(edge[:1])
+
+
+def add_slots(
+    take: Callable[..., Any], slots: Any, start: Field | None, theta: Array, edge: Field
+) -> Any:
+    """The sum for bits of one degree. `take(edge, x)` gives the fields in one or all `slots`."""
+    if isinstance(start, Odds) and len(slots) > 7:
+        return add_many(functools.partial(take, edge), slots, theta)
+    if isinstance(start, Odds):
+        return add_up([take(edge, slot) for slot in slots], start, theta)
+    if isinstance(edge, Mean):
+        total = sum_as_field(take(edge.value, slots))
+    else:
+        total = add_rows(_widened(take(edge, slots)))
+    return total if start is None else start + total
 
 
 def _widened(values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the drivers are built from: batches, tiles, lanes, threads, and rules for JAX."""
+"""What the drivers are built from: batches, tiles, threads, and rules for JAX."""
 
 from bethejax.machinery.batch import (
     Batch,
@@ -16,5 +16,4 @@ from bethejax.machinery.compiling import FEW_LLRS, compiled, widened
 from bethejax.machinery.convergence import Rest
 from bethejax.machinery.hardware import Plan, Tiling, for_decoder, make_plan
 from bethejax.machinery.implicit_gradients import with_nan_derivatives
-from bethejax.machinery.lanes import Outcome
 from bethejax.machinery.runs import Run, cap_of, odds_suffice, on_each_device

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 
 from bethejax.decoders import Decoder
-from bethejax.errors import whole_number
+from bethejax.errors import InputError, whole_number
 from bethejax.kernels import devices
 
 # For each edge and frame, as an accelerator's compiler reports them for our decoders at most.
@@ -27,6 +27,8 @@ class Tiling:
         threads: host threads for each device. On a CPU the cores are shared out; elsewhere 1.
         burst: steps between tests for finished frames, each of which makes the host wait for an
             accelerator. 1 on a CPU; elsewhere 4. Results do not depend on it.
+        engine: for `decode`, "xla" or "native", which raises where it cannot run. By default the
+            native engine runs where it can. It chooses its own `lanes`, `swap` and `burst`.
     """
 
     lanes: int | None = None
@@ -34,11 +36,19 @@ class Tiling:
     chunk: int | None = None
     threads: int | None = None
     burst: int | None = None
+    engine: str | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is not None:
+            if value is not None and name != "engine":
                 object.__setattr__(self, name, whole_number(name, value))
+        if self.engine is not None:
+            check_engine("engine", self.engine)
+
+
+def check_engine(name: str, engine: object) -> None:
+    if not isinstance(engine, str) or engine not in ("native", "xla"):
+        raise InputError(f"{name} must be 'native' or 'xla', not {engine!r}")
 
 
 class Plan(NamedTuple):

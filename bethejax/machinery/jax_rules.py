@@ -35,9 +35,10 @@ def transformable(driver: Driver) -> Driver:
             point = jax.tree.unflatten(structure, values[: len(leaves)])
 
             # On odds the cap has no derivative and the others overflow, so we take plain fields.
+            # A native kernel has none at all.
             def llr(*moved: Array) -> Array:
                 run, batch = with_leaves(point, dict(zip(moving, moved, strict=True)))
-                return driver(replace(run, use_odds=False), batch).llr
+                return driver(replace(run, use_odds=False, native=None), batch).llr
 
             return jax.jvp(llr, tuple(values[at] for at in moving), values[len(leaves) :])[1]
 

@@ -25,7 +25,7 @@ _EDGES_IN_A_SHARE, _MOST_SHARES = 2**23, 16
 def in_threads(driver: Driver, run: Run, batch: Batch) -> PyTree:
     """Call the driver on equal shares of the frames, from a thread for each core."""
     frames = math.prod(batch.shape)
-    if (threads := _count_threads(run, batch, frames)) < 2:
+    if (threads := count_threads(run, batch)) < 2:
         return driver(run, batch)
     shares = np.clip(frames * batch.num_edges // threads // _EDGES_IN_A_SHARE, 1, _MOST_SHARES)
     size = -(-frames // (threads * int(shares)))
@@ -47,8 +47,9 @@ def in_threads(driver: Driver, run: Run, batch: Batch) -> PyTree:
     return jax.device_put(unflatten(joined, batch.shape))
 
 
-def _count_threads(run: Run, batch: Batch, frames: int) -> int:
+def count_threads(run: Run, batch: Batch) -> int:
     """One, if the batch is small, lies on a chosen device, or is being traced."""
+    frames = math.prod(batch.shape)
     if (worthwhile := frames * batch.num_edges // _EDGES_FOR_A_THREAD) < 2:
         return 1
     if is_traced((run, batch)) or is_staged():  # Only this thread can record a call for `jit`.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from bethejax.aliases import SideInformation, Tree
 from bethejax.bethe import Energy, check_energy
@@ -73,10 +73,7 @@ def to_rows(batch: Batch, form: Form = Form()) -> Graph:  # noqa: B008
     code, layout = batch.code, batch.code.layout
     theta = sort(finite_field(batch.llr), layout.bit_order)
     degrees = node_degrees(layout.bit_groups)[None]
-    parity = None if batch.check_llr is None else finite_field(batch.check_llr)
-    if batch.syndrome is not None:
-        strength = jnp.asarray(CERTAIN, theta.dtype) if parity is None else parity
-        parity = jnp.where(batch.syndrome != 0, -strength, strength)
+    parity = parity_fields(batch.syndrome, batch.check_llr, theta.dtype)
 
     def wire(code: Code) -> tuple[Layout, Layers | None]:
         layers = tabulate(code) if form.layers and code.num_edges else None
@@ -98,6 +95,15 @@ def to_rows(batch: Batch, form: Form = Form()) -> Graph:  # noqa: B008
         least_cap=batch.least_cap,
         start=None if batch.start is None else sort_fields(batch.start, code),
     )
+
+
+def parity_fields(syndrome: Array | None, check_llr: Array | None, dtype: DTypeLike) -> Array | None:
+    """`Graph.parity`, in the order that it is given in."""
+    parity = None if check_llr is None else finite_field(check_llr)
+    if syndrome is None:
+        return parity
+    strength = jnp.asarray(CERTAIN, dtype) if parity is None else parity
+    return jnp.where(syndrome != 0, -strength, strength)
 
 
 def one_tile(batch: Batch, form: Form = Form()) -> Graph:  # noqa: B008

@@ -18,8 +18,8 @@ from bethejax.errors import InputError
 from bethejax.factors import forbidden
 from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, Plan, Tiling, cast, tiles, wanted_first, widened
-from bethejax.machinery.lanes import Limits, Outcome, Progress, advance
-from bethejax.machinery.pools import Pool, Queue, empty_pool
+from bethejax.engines.xla.lanes import Limits, Outcome, Progress, advance
+from bethejax.engines.xla.pools import Pool, Queue, empty_pool
 from bethejax.pytree import replace
 from bethejax.sweeps.scores import score, score_decoded
 from bethejax.sweeps.source import Source

@@ -10,7 +10,8 @@ from bethejax.channels import LinearGaussian
 from bethejax.decoders import Decoder
 from bethejax.drivers.decode import Decoded
 from bethejax.kernels import count_each
-from bethejax.machinery import Batch, Outcome, tiles
+from bethejax.engines.xla.lanes import Outcome
+from bethejax.machinery import Batch, tiles
 from bethejax.results import CAPPED, LIKELIER, NO_CODEWORD, WRONG_CODEWORD
 from bethejax.sweeps.source import Source
 

@@ -5,7 +5,7 @@ import pytest
 
 import bethejax as bj
 from bethejax.machinery import make_batch, tiles
-from bethejax.machinery.pools import Queue, empty_pool
+from bethejax.engines.xla.pools import Queue, empty_pool
 from tests.oracles import noisy_llrs
 
 CODE, LLR = bj.tanner(), noisy_llrs((20, 155), 0.9)

@@ -1,0 +1,105 @@
+"""A decoder's arithmetic as a graph of scalar expressions, each for one bit, check or edge."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from jax.typing import DTypeLike
+
+# A value's place says what it varies with. Without a place it is the same throughout a call.
+FRAME, BIT, CHECK, EDGE = "frame", "bit", "check", "edge"
+
+# Every other operation is elementwise, and has the name of JAX's primitive.
+LEAVES = {
+    "constant",  # the number `detail`
+    "table",  # an entry of the array `detail()`, which all frames share; the argument is its row
+    "input",  # an entry of the frame's row of the batch's array number `detail`
+    "stored",  # an entry of an array that lasts from step to step
+}
+MOVES = {
+    "to_edges",  # on an edge, the argument at its bit
+    "spread",  # on an edge, the argument at its check
+    "from_edge",  # at a bit, the argument on its edge number `detail`
+    "slot",  # at a check, the argument on its edge number `detail`
+    "has_slot",  # whether the check has that edge
+    "own",  # the argument itself, as a node's rule sees it
+    "by_degree",  # the arguments from `detail[slots]` on are the results of a node's rule
+    "reduce",  # for a frame, the argument combined over its place by the operation `detail`
+    "sweep",  # `detail` is a `Sweep`
+    "carried",  # on an edge, the present value of the array number `detail` that a sweep updates
+    "update",  # as `by_degree`, for the rule of a sweep
+    "swept",  # a sweep's result number `detail`
+}
+
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "max": np.maximum, "min": np.minimum,
+    "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert,
+    "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater,
+    "ge": np.greater_equal, "convert_element_type": np.asarray,
+}  # fmt: skip
+_SERIALS = itertools.count()
+
+
+class UntranslatableError(Exception):
+    """The native engine cannot run this. The message is the reason, for `explain`."""
+
+
+class Expression:
+    """One operation. Its arguments are older than it, so `serial` orders a graph."""
+
+    __slots__ = ("arguments", "detail", "dtype", "operation", "place", "serial")
+
+    def __init__(
+        self,
+        operation: str,
+        dtype: DTypeLike,
+        place: str | None,
+        *arguments: "Expression",
+        detail: Any = None,
+    ) -> None:
+        self.operation, self.dtype, self.place = operation, np.dtype(dtype), place
+        self.arguments, self.detail, self.serial = arguments, detail, next(_SERIALS)
+
+    @property
+    def is_on_nodes(self) -> bool:
+        return self.place not in (None, FRAME)
+
+
+def constant(value: Any, dtype: DTypeLike) -> Expression:
+    return Expression("constant", dtype, None, detail=np.asarray(value).astype(dtype)[()])
+
+
+def elementwise(operation: str, dtype: DTypeLike, *arguments: Expression) -> Expression:
+    """Integer constants are worked out at once, since they may become indices."""
+    first = arguments[0]
+    if operation == "select_n" and first.operation == "constant":
+        return arguments[1 + min(max(int(first.detail), 0), len(arguments) - 2)]
+    is_known = all(x.operation == "constant" and x.dtype.kind != "f" for x in arguments)
+    if is_known and operation in _FOLDED:
+        return constant(_FOLDED[operation](*(np.asarray(x.detail) for x in arguments)), dtype)
+    places = {x.place for x in arguments if x.is_on_nodes} or {x.place for x in arguments} - {None}
+    if len(places) > 1:
+        raise UntranslatableError("the decoder combines arrays of different kinds of node")
+    return Expression(operation, dtype, next(iter(places), None), *arguments)
+
+
+def placed(value: Expression, place: str) -> Expression:
+    """`value`, as one for each bit, check, edge or frame."""
+    if value.place == place:
+        return value
+    if value.is_on_nodes:
+        raise UntranslatableError(f"the decoder uses a value for each {value.place} as a {place}'s")
+    return Expression("copy", value.dtype, place, value)
+
+
+def beneath(
+    roots: Iterable[Expression], stops_at: Callable[[Expression], bool] = lambda _: False
+) -> list[Expression]:
+    """The roots and all that they are made of, with each argument before its users."""
+    found, waiting = set(), list(roots)
+    while waiting:
+        if (value := waiting.pop()) not in found:
+            found.add(value)
+            waiting.extend(() if stops_at(value) else value.arguments)
+    return sorted(found, key=lambda value: value.serial)

@@ -1,0 +1,88 @@
+"""Compile a module for a processor, and make it a target of `jax.ffi`."""
+
+import ctypes
+import functools
+import hashlib
+import re
+import threading
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import llvmlite.binding as llvm
+
+from bethejax.engines.native.expressions import UntranslatableError
+from bethejax.interrupts import CANCELLED
+
+_LOCK = threading.Lock()
+_LIBRARIES: dict[str, Any] = {}  # JAX never forgets a target, so we keep their code.
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+    vector_bytes: int
+
+
+@functools.cache
+def this_processor() -> Processor:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    llvm.check_jit_execution()
+    if ctypes.sizeof(ctypes.c_void_p) != 8:
+        raise UntranslatableError("the processor has no addresses of 64 bits")
+    features = llvm.get_host_cpu_features()
+    size = 64 if features.get("avx512bw") else 32 if features.get("avx2") else 16
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), size)
+
+
+@functools.cache
+def api_version() -> tuple[int, int]:
+    """That of jaxlib's interface. Within a major version, its structures only grow."""
+    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text("utf-8")
+    major, minor = map(int, re.findall(r"#define XLA_FFI_API_M\w+OR (\d+)", header))
+    if major != 0:
+        raise UntranslatableError(f"jaxlib has version {major} of the foreign function interface")
+    return major, minor
+
+
+def machine_code(text: str, processor: Processor) -> bytes:
+    """The loops are vectors already, so LLVM only has to tidy them."""
+    machine = llvm.Target.from_triple(processor.triple).create_target_machine(
+        processor.name, processor.features, opt=2, reloc="pic", codemodel="small"
+    )
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = processor.triple, str(machine.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_interleaving = False
+    builder = llvm.create_pass_builder(machine, tuning)
+    builder.getModulePassManager().run(module, builder)
+    return machine.emit_object(module)
+
+
+def target_for(text: str, processor: Processor) -> str:
+    """JAX's cache knows a call by this name alone, so the name is a hash of the code."""
+    name = "bethejax_" + hashlib.sha256(repr((text, processor)).encode()).hexdigest()[:32]
+    with _LOCK:
+        if name not in _LIBRARIES:
+            library = (
+                llvm.JITLibraryBuilder()
+                .add_object_img(machine_code(text, processor))
+                .add_current_process()
+                .import_symbol("cancelled", ctypes.addressof(CANCELLED))
+                .export_symbol("handler")
+                .link(_linker(), name)
+            )
+            handler = ctypes.CFUNCTYPE(None)(library["handler"])
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+            _LIBRARIES[name] = library
+            # A call may still be running while Python exits, and must not lose its code.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object((library, _linker(), CANCELLED)))
+    return name
+
+
+@functools.cache
+def _linker() -> Any:
+    return llvm.create_lljit_compiler(suppress_errors=True)

@@ -1,0 +1,167 @@
+"""Write the function for one pass: a loop over the records of a walk."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+from llvmlite import ir
+
+from bethejax.engines.native.builder import POINTER, Builder, Register, Variable, filled, function, word
+from bethejax.engines.native.expressions import BIT, EDGE, FRAME, Expression, beneath
+from bethejax.engines.native.schedule import Pass, Store
+from bethejax.engines.native.visits import Kernel, Key, Visit
+from bethejax.engines.native.wiring import Case
+
+
+class TileVisit(Visit):
+    """The nodes of one record."""
+
+    def __init__(
+        self, kernel: Kernel, b: Builder, own: Pass, hoisted: dict, record: Register, case: Case
+    ) -> None:
+        super().__init__(kernel, b, kernel.wiring.width, own.reads, hoisted)
+        self.writes, self.record, self.case = own.writes, record, case
+        self.fields = kernel.wiring.record(own.walk, case.slots)
+
+    def has_one_frame(self) -> bool:
+        return self.kernel.wiring.frames == 1
+
+    def offset(self, place: str | None, slot: int | None) -> Register:
+        """Of the node itself, or else of the edge or of the other node in this slot."""
+        b, fields = self.b, self.fields
+        if slot is None:
+            return b.read_index(self.record, 1)
+        if place == BIT or fields.near == fields.far:
+            return b.read_index(self.record, fields.far + slot)
+        if self.kernel.wiring.block:
+            return b.read_index(self.record, fields.near + slot)
+        return b.plus(b.read_index(self.record, fields.near), slot * self.width)
+
+    def mask(self) -> Register:
+        return self.b.read(self.b.at(self.record, self.fields.mask, np.int32), 0, bool, self.width)
+
+    def source(self, x: Expression) -> Store | None:
+        if x in self.known:
+            return self.known[x]
+        if x.operation in ("to_edges", "from_edge"):
+            return self.known[x.arguments[0]]
+        return self.writes[x.detail][1] if x.operation == "carried" else None
+
+    def load(self, b: Builder, x: Expression, slot: int | None) -> Register:
+        assert (store := self.source(x))
+        array = self.kernel.array(b, store)
+        if store.place == FRAME and self.has_one_frame():
+            return b.splat(b.read(array, 0, x.dtype), self.width)
+        slot = x.detail if x.operation == "from_edge" else slot
+        at = self.offset(store.place, slot) if store.is_on_nodes else 0
+        return b.read(array, at, x.dtype, self.width)
+
+    def table_entry(self, x: Expression, slot: int | None) -> tuple[Hashable, int, Register]:
+        wiring = self.kernel.wiring
+        at = self.b.udiv(self.offset(x.place, slot), word(wiring.frames))
+        return (x.detail, x.place, True), wiring.size(x.place) // wiring.frames, at
+
+    def store(self, store: Store, slot: int | None, value: Register) -> None:
+        b, array = self.b, self.kernel.array(self.b, store)
+        if store.place == FRAME:
+            lone = self.has_one_frame()
+            return b.write(array, 0, store.dtype, b.extract_element(value, word(0)) if lone else value)
+        at = self.offset(store.place, slot)
+        if self.case.is_masked:
+            value = b.select(self.mask(), value, b.read(array, at, store.dtype, self.width))
+        twins = self.fields.twins + (slot or 0)
+        if store.place == BIT and twins < self.fields.mask:
+            b.write(array, b.read_index(self.record, twins), store.dtype, value)
+        b.write(array, at, store.dtype, value)
+
+    def slots_of(self, x: Expression) -> list[int | None]:
+        return list(range(self.case.degree)) if x.place == EDGE else [None]
+
+    def update(self) -> None:
+        """Read all that will be overwritten, and then write slot after slot."""
+        jobs = [(x, slot, store) for x, store in self.writes for slot in self.slots_of(x)]
+        stores = {store for _, store in self.writes}
+        for key in self.keys_beneath([(x, slot) for x, slot, _ in jobs]):
+            if self.source(key[0]) in stores:
+                self.value(*key)
+        for x, slot, store in sorted(jobs, key=lambda job: job[1] or 0):
+            self.store(store, slot, self.value(x, slot))
+
+
+def write_pass(kernel: Kernel, own: Pass) -> ir.Function:
+    with function(kernel.module, own.walk, POINTER, POINTER) as b:
+        _repeat_first_vectors(kernel, b, own)
+        if own.writes[0][0].operation == "reduce" and own.writes[0][0] not in own.reads:
+            _reduce(kernel, b, own)
+        elif own.walk == "frame":
+            TileVisit(kernel, b, own, {}, None, Case(0, 0)).update()
+        else:
+            with b.for_range(0, own.repeats):
+                for visit in _walk(kernel, b, own):
+                    visit.update()
+    return b.function
+
+
+def _walk(kernel: Kernel, b: Builder, own: Pass, goes_on: Variable | None = None) -> Iterator[TileVisit]:
+    """A loop over the records, with a branch for each case. The caller writes the branches."""
+    part, table = kernel.wiring.part(own.walk), kernel.operand(b, "wiring")
+    at, hoisted = Variable(b, word(part.start)), dict[Key, Register]()
+
+    def has_more() -> Register:
+        is_within = b.less(at.get(), part.stop)
+        return is_within if goes_on is None else b.and_(is_within, goes_on.get())
+
+    with b.as_long_as(has_more):
+        record = b.at(table, at.get(), np.int32)
+        case = b.udiv(b.read_index(record, 0), word(kernel.wiring.frames))
+        for number in b.each_case(case, len(part.cases)):
+            yield (visit := TileVisit(kernel, b, own, hoisted, record, part.cases[number]))
+            at.set(b.plus(at.get(), visit.fields.length))
+
+
+def _reduce(kernel: Kernel, b: Builder, own: Pass) -> None:
+    """A search for an odd check ends as soon as each frame has one."""
+    ((result, store),), width = own.writes, kernel.wiring.width
+    (x,), name, dtype = result.arguments, result.detail, result.dtype
+    whole = TileVisit(kernel, b, own, {}, None, Case(0, 0))
+    neutral = filled(_neutral(name, dtype), dtype, width)
+    total, goes_on = Variable(b, neutral), Variable(b, ir.IntType(1)(1))
+    for visit in _walk(kernel, b, own, goes_on):
+        for slot in visit.slots_of(x):
+            term = visit.value(x, slot)
+            term = b.select(visit.mask(), term, neutral) if visit.case.is_masked else term
+            total.set(visit.apply(b, name, dtype, dtype, total.get(), term))
+        if dtype == np.bool_ and name in ("or", "and"):
+            is_open = b.icmp_unsigned("==", total.get(), neutral)
+            if whole.has_one_frame():
+                goes_on.set(b.not_(b.is_any(b.icmp_unsigned("!=", total.get(), neutral))))
+            else:
+                goes_on.set(b.is_any(is_open))
+    lanes, half = total.get(), width // 2
+    while whole.has_one_frame() and half:
+        order = ir.VectorType(ir.IntType(32), width)([lane ^ half for lane in range(width)])
+        lanes = whole.apply(b, name, dtype, dtype, lanes, b.shuffle_vector(lanes, lanes, order))
+        half //= 2
+    whole.store(store, None, lanes)
+
+
+def _neutral(name: str, dtype: np.dtype) -> float:
+    if name in ("max", "min") and dtype.kind != "b":
+        ends = (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        return ends[name == "min"]
+    return {"mul": 1, "and": -1, "min": 1}.get(name, 0)
+
+
+def _repeat_first_vectors(kernel: Kernel, b: Builder, own: Pass) -> None:
+    """Before a pass reads circulants at a shift, copy the start of each block to its end."""
+    wiring = kernel.wiring
+    parts = beneath((x for x, _ in own.writes), own.reads.__contains__)
+    crossing = (x for x in parts if x.operation in ("to_edges", "from_edge") and x not in own.reads)
+    shifted = [own.reads[x.arguments[0]] for x in crossing]
+    shifted += [store for _, store in own.writes[: own.carried] if store.place == BIT]
+    for store in dict.fromkeys(shifted if wiring.block else ()):
+        array = kernel.array(b, store)
+        with b.for_range(wiring.width, wiring.size(store.place), wiring.pitch) as start:
+            first = b.read(array, start, store.dtype, wiring.width)
+            b.write(array, b.plus(start, wiring.block), store.dtype, first)

@@ -1,0 +1,154 @@
+"""Write the instructions that work out an expression for one vector of nodes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable
+from typing import TypeAlias
+
+import numpy as np
+from llvmlite import ir
+
+from bethejax.engines.native.builder import Builder, Register, filled, type_of, word
+from bethejax.engines.native.expressions import EDGE, FRAME, Expression, UntranslatableError
+from bethejax.engines.native.instructions import Types, instruction_for
+from bethejax.engines.native.schedule import Store
+from bethejax.engines.native.wiring import Case, Wiring
+
+Key: TypeAlias = tuple[Expression, int | None]  # with the slot, if it belongs to an edge
+ALIGNMENT = 64
+
+
+class Kernel:
+    """The module being written. Each of its functions gets a job and a tile.
+
+    The job lists the addresses of the call's arrays. The tile is one thread's own memory.
+    """
+
+    def __init__(self, wiring: Wiring, counts: dict[str, int]) -> None:
+        self.module, self.wiring, self.counts = ir.Module(), wiring, dict[str | None, int](counts) | {FRAME: 1}
+        self.operands: dict[Hashable, int] = {}
+        self.offsets: dict[Hashable, int] = {}
+        self.tile_bytes = 0
+
+    def operand(self, b: Builder, name: Hashable) -> Register:
+        number = self.operands.setdefault(name, len(self.operands))
+        return b.prologue.read_pointer(b.function.args[0], 8 * number)
+
+    def memory(self, b: Builder, name: Hashable, size: int) -> Register:
+        if name not in self.offsets:
+            self.offsets[name] = self.tile_bytes
+            # An odd number of lines keeps arrays from competing for the same places in the cache.
+            self.tile_bytes += (-(-size // ALIGNMENT) | 1) * ALIGNMENT
+        return b.prologue.at(b.function.args[1], self.offsets[name])
+
+    def array(self, b: Builder, store: Store) -> Register:
+        return self.memory(b, store, self.wiring.size(store.place) * store.dtype.itemsize)
+
+
+class Visit:
+    """Subclasses say where the values in `known`, the inputs and the tables lie.
+
+    What is the same for all nodes goes to the function's prologue, and into `hoisted`.
+    """
+
+    case = Case(0, 0)
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        b: Builder,
+        width: int,
+        known: dict[Expression, Store],
+        hoisted: dict[Key, Register],
+    ) -> None:
+        self.kernel, self.b, self.width, self.known = kernel, b, width, known
+        self.hoisted, self.own = hoisted, dict[Key, Register]()
+
+    def load(self, b: Builder, x: Expression, slot: int | None) -> Register:
+        raise NotImplementedError
+
+    def table_entry(self, x: Expression, slot: int | None) -> tuple[Hashable, int, Register]:
+        """The table's operand, the length of its rows, and this visit's place in a row."""
+        raise NotImplementedError
+
+    def has_one_frame(self) -> bool:
+        return True
+
+    def value(self, x: Expression, slot: int | None = None) -> Register:
+        """Depth first, so that few values are alive at once."""
+        waiting = [(x, slot)]
+        while waiting:
+            if (key := waiting[-1]) in self._done(key):
+                waiting.pop()
+            elif missing := [y for y in self.arguments(*key) if y not in self._done(y)]:
+                waiting.extend(reversed(missing))
+            else:
+                given = [self._done(y)[y] for y in self.arguments(*key)]
+                b = self.b if key[0].is_on_nodes else self.b.prologue
+                self._done(key)[key] = self._emit(b, *key, given)
+        return self._done((x, slot))[x, slot]
+
+    def _done(self, key: Key) -> dict[Key, Register]:
+        return self.own if key[0].is_on_nodes else self.hoisted
+
+    def arguments(self, x: Expression, slot: int | None) -> list[Key]:
+        if x in self.known or x.operation in ("to_edges", "from_edge"):
+            return []
+        if x.operation == "slot":
+            return [(x.arguments[0], x.detail)] if x.detail < self.case.degree else []
+        if x.operation in ("by_degree", "update"):
+            return [(x.arguments[x.detail[self.case.slots] + (slot or 0)], None)]
+        return [(y, slot if y.place == EDGE else None) for y in x.arguments]
+
+    def _emit(self, b: Builder, x: Expression, slot: int | None, given: list[Register]) -> Register:
+        if x in self.known:
+            return self.load(b, x, slot)
+        match x.operation:
+            case "constant":
+                return filled(x.detail, x.dtype, self.width)
+            case "has_slot":
+                return filled(x.detail < self.case.degree, bool, self.width)
+            case "slot" | "from_edge" if x.detail >= self.case.degree:
+                return filled(0, x.dtype, self.width)
+            case "input" | "carried" | "to_edges" | "from_edge":
+                return self.load(b, x, slot)
+            case "slot" | "own" | "spread" | "by_degree" | "update":
+                return given[0]
+            case "table":
+                return self._look_up(b, x, slot, *given)
+        return self.apply(b, x.operation, x.arguments[-1].dtype, x.dtype, *given)
+
+    def apply(self, b: Builder, name: str, old: np.dtype, new: np.dtype, *given: Register) -> Register:
+        if (instruction := instruction_for(name, old)) is None:
+            raise UntranslatableError(f"the decoder uses `{name}` on {old}")
+        return instruction(b, Types(old, new, self.width), *given)
+
+    def _look_up(self, b: Builder, x: Expression, slot: int | None, rows: Register) -> Register:
+        """Whoever made the expression has forced its rows into range."""
+        name, length, at = (x.detail, None, False), 1, word(0)
+        if x.is_on_nodes:
+            name, length, at = self.table_entry(x, slot)  # type: ignore[assignment]
+        table = self.kernel.operand(b, name)
+
+        def entry(lane: int, width: int | None = None) -> Register:
+            row = b.prologue.sext(b.prologue.extract_element(rows, word(lane)), at.type)
+            return b.read(b.prologue.at(table, b.prologue.plus(0, row, length), x.dtype), at, x.dtype, width)
+
+        if x.is_on_nodes and self.has_one_frame():
+            return entry(0, self.width)
+        if self.has_one_frame() or x.arguments[0].place is None:
+            return b.splat(entry(0), self.width)
+        lanes = type_of(x.dtype, self.width)(None)
+        for lane in range(self.width):
+            lanes = b.insert_element(lanes, entry(lane), word(lane))
+        return lanes
+
+    def keys_beneath(self, roots: list[Key]) -> list[Key]:
+        found = dict.fromkeys(roots)
+        waiting = list(roots)
+        while waiting:
+            for key in itertools.filterfalse(found.__contains__, self.arguments(*waiting.pop())):
+                found[key] = None
+                waiting.append(key)
+        return list(found)

@@ -1,0 +1,206 @@
+"""The table that tells a kernel where each node's values lie in a tile.
+
+A *walk* visits all bits, all checks, or all checks in the order of their layers. It has a record
+for each vector of nodes. Here a vector holds one node of several frames; `circulants.py` fills it
+with neighbouring nodes of one frame. The table is the only source of a kernel's addresses, and
+`packed` forces each of its entries into range.
+"""
+
+import itertools
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from bethejax.codes import Layout, RunShape, node_degrees
+from bethejax.engines.native.expressions import BIT, CHECK, EDGE, FRAME
+from bethejax.pytree import Frozen, replace, static
+
+CHUNK = 16
+
+
+class Case(NamedTuple):
+    """Records that share their code. A rule sees `slots` edges, of which `degree` are real."""
+
+    slots: int
+    degree: int
+    is_masked: bool = False  # whether some lanes hold no node
+
+
+class Part(NamedTuple):
+    """A stretch of the table."""
+
+    name: str
+    start: int
+    stop: int
+    cases: tuple[Case, ...] = ()
+    vectors: int = 0  # of edges
+
+
+class Record(NamedTuple):
+    """Where a record's fields start. It opens with its case, and the offset of the node itself."""
+
+    near: int  # a check's edges. If a vector holds frames, they follow the first.
+    far: int  # a check's bits, or a bit's edges
+    twins: int  # where a sweep writes a copy of each bit
+    mask: int  # a byte for each lane
+    length: int
+
+
+class Wiring(Frozen):
+    table: Array
+    width: int = static()  # the lanes of a vector
+    block: int = static()  # the size of the circulants, or 0 if the lanes hold frames
+    counts: tuple[int, int, int] = static()  # the entries of an array of bits, checks and edges
+    parts: tuple[Part, ...] = static()
+
+    @property
+    def frames(self) -> int:
+        """Those in a tile."""
+        return 1 if self.block else self.width
+
+    @property
+    def pitch(self) -> int:
+        """From one block to the next. It starts one vector in, and has two to spare at its end."""
+        return (-(-self.block // self.width) + 2) * self.width
+
+    def narrowed(self, width: int) -> "Wiring":
+        """With fewer frames in a vector. All entries are multiples of their number."""
+        factor = self.width // width
+        counts: Any = tuple(count // factor for count in self.counts)
+        table = self.table if factor == 1 else self.table >> factor.bit_length() - 1
+        return replace(self, table=table, width=width, counts=counts)
+
+    def size(self, place: str | None) -> int:
+        sizes = dict(zip((BIT, CHECK, EDGE), self.counts, strict=True)) | {FRAME: self.frames}
+        return sizes[place or FRAME]
+
+    def part(self, name: str) -> Part:
+        return next(x for x in self.parts if x.name == name)
+
+    def record(self, walk: str, slots: int) -> Record:
+        near = 0 if walk == "bits" else slots if self.block else 1
+        twins = slots if self.block and walk == "layers" else 0
+        mask = self.width // 4 if self.block else 0
+        return Record(*itertools.accumulate((2, near, slots, twins, mask)))
+
+
+class Nodes(NamedTuple):
+    """Nodes with equally many slots, by the user's numbers. Spare slots hold anything."""
+
+    own: Any
+    degree: Any
+    near: Any  # a check's first edge, (nodes, 1)
+    far: Any  # (nodes, slots)
+    degrees: tuple[int, ...]  # those that may occur, rising
+    layer: Any = 0
+
+
+class Records(NamedTuple):
+    """The fields of records with equally many slots, as offsets into a tile's arrays."""
+
+    cases: tuple[Case, ...]
+    case: Any
+    own: Any
+    near: Any
+    far: Any
+    twins: Any = None
+    mask: Any = None
+
+
+def layer_shapes(layout: Layout) -> tuple[RunShape, ...]:
+    assert layout.layers is not None
+    groups = layout.with_exact_checks().check_groups
+    return layout.layer_runs or (RunShape(*layout.layers.shape, groups[-1][0], len(groups) > 1),)
+
+
+def list_nodes(layout: Layout, xp: ModuleType) -> dict[str, list[Nodes]]:
+    """The nodes of each walk. `xp` is NumPy, or `jax.numpy` for a code that JAX traces."""
+    layout = layout.with_exact_checks()
+
+    def named(order: Any, numbers: Any) -> Any:
+        return numbers if order is None else xp.take(xp.asarray(order), numbers, mode="clip")
+
+    def blocks(values: Any, groups: Any) -> Iterator[tuple[int, Any, Any]]:
+        """For each degree, its nodes and the values in their slots."""
+        nodes = entries = 0
+        for slots, count in groups:
+            own = xp.arange(nodes, nodes + count)
+            yield slots, own, values[entries : entries + slots * count].reshape(slots, count).T
+            nodes, entries = nodes + count, entries + slots * count
+
+    edges, degrees = xp.asarray(layout.edge_numbers()), node_degrees(layout.check_groups)
+    bits = named(layout.bit_order, xp.asarray(layout.edge_bits))
+    checks = []
+    for (slots, own, far), (_, _, near) in zip(
+        *(blocks(x, layout.check_groups) for x in (bits, edges)), strict=True
+    ):
+        first = near[:, :1] if slots else own[:, None]
+        own = named(layout.check_order, own)
+        checks.append(Nodes(own, xp.full(len(own), slots), first, far, (slots,)))
+
+    walks, fewer = {"checks": checks, "bits": []}, -1
+    for slots, own, far in blocks(xp.asarray(layout.bit_edges), layout.bit_groups):
+        possible = tuple(x for x in layout.bit_degrees if fewer < x <= slots)
+        own, degree, fewer = named(layout.bit_order, own), (far >= 0).sum(1), slots
+        walks["bits"].append(Nodes(own, degree, far[:, :0], named(edges, far), possible))
+
+    if layout.layers is not None:
+        own, first = (xp.concatenate(x) for x in zip(*((x.own, x.near) for x in checks), strict=True))
+        by_edge = xp.concatenate([x.far.ravel() for x in checks])
+        starts, done, walks["layers"] = np.cumsum(degrees) - degrees, 0, []
+        for count, places, slots, has_short in layer_shapes(layout):
+            check = xp.asarray(layout.layers)[done : done + count, :places].ravel()
+            degree = xp.where(check < len(degrees), named(degrees, check), 0)
+            far = named(by_edge, named(starts, check)[:, None] + xp.arange(slots)[None])
+            shorter = (x for x in layout.check_degrees if 0 < x < slots and has_short)
+            layer = done + xp.arange(count * places) // places
+            near = named(first[:, 0], check)[:, None]
+            nodes = Nodes(named(own, check), degree, near, far, (0, *shorter, slots), layer)
+            walks["layers"], done = [*walks["layers"], nodes], done + count
+    return walks
+
+
+def across_frames(layout: Layout, width: int, xp: ModuleType) -> Wiring:
+    """Every array keeps the user's order, with a vector of frames for each node."""
+
+    def records(nodes: Nodes) -> Records:
+        cases = tuple(Case(nodes.far.shape[1], x) for x in nodes.degrees)
+        case = sum((nodes.degree >= x for x in nodes.degrees[1:]), 0 * nodes.degree)
+        return Records(cases, case, nodes.own * width, nodes.near * width, nodes.far * width)
+
+    walks = {name: list(map(records, own)) for name, own in list_nodes(layout, xp).items()}
+    spare = layout.check_degrees[-1]  # so that all of a check's edges lie within the array
+    counts = (x * width for x in (layout.num_bits, layout.num_checks, layout.num_edges + spare))
+    return packed(Wiring(None, width, 0, tuple(counts), ()), walks, {}, xp)  # type: ignore[arg-type]
+
+
+def packed(
+    wiring: Wiring, walks: dict[str, list[Records]], lists: dict[str, Any], xp: ModuleType
+) -> Wiring:
+    """Join the records into one table, with no offset whose vector would leave its array."""
+
+    def within(offsets: Any, place: str, vectors: int = 1) -> Any:
+        return xp.clip(offsets, 0, wiring.size(place) - max(vectors, 1) * wiring.width)
+
+    pieces, parts, at = [], [], 0
+    for name, groups in walks.items():
+        own, far = (BIT, EDGE) if name == "bits" else (CHECK, BIT)
+        cases = tuple(sorted({case for x in groups for case in x.cases}))
+        for x in groups:
+            slots = x.far.shape[1]
+            numbers = xp.take(xp.asarray([cases.index(y) for y in x.cases]), x.case, mode="clip")
+            near = within(x.near, EDGE, 1 if wiring.block else slots)
+            fields = [numbers[:, None] * wiring.frames, within(x.own, own)[:, None], near, within(x.far, far)]
+            fields += [] if x.twins is None else [within(x.twins, far)]
+            table = xp.concatenate(fields if x.mask is None else [*fields, x.mask], 1)
+            assert table.shape[1] == wiring.record(name, slots).length
+            pieces.append(table.ravel().astype(np.int32))
+        vectors = sum(x.far.size for x in groups)
+        parts.append(Part(name, at, at := sum(map(len, pieces)), cases, vectors))
+    for name, values in lists.items():
+        pieces.append(values.ravel().astype(np.int32))
+        parts.append(Part(name, at, at := at + values.size))
+    return replace(wiring, table=xp.concatenate(pieces), parts=tuple(parts))
