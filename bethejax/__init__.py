@@ -19,7 +19,7 @@ else:
             if name == "__all__":
                 return sorted(x for x in api if not x.startswith("_"))
             if name in api:
-                return api[name]
+                return globals().setdefault(name, api[name])
         raise AttributeError(f"module 'bethejax' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

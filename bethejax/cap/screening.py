@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from bethejax.aliases import EitherArray, PyTree
 from bethejax.cap import signs
+from bethejax.codes import Layout
 from bethejax.decoders import Needs
 from bethejax.kernels import CERTAIN, Graph, devices
 from bethejax.machinery import FEW_LLRS, Batch, compiled, if_any, on_host, tiles, wanted_first
@@ -39,7 +40,7 @@ class Look(NamedTuple):
 
 def first_look(batch: Batch, cap: Number) -> Look:
     """Apply the tests that need no decoding."""
-    llr, degree = batch.llr, next(filter(None, batch.code.layout.check_degrees), 1)
+    llr, degree = batch.llr, _least_degree(batch.code.layout)
     slack = signs.shortfall(batch.code.layout)
     if is_traced((llr, cap)) or llr.size > FEW_LLRS:
         flags = on_host(_count_on_device(llr, cap, slack, degree))
@@ -49,6 +50,17 @@ def first_look(batch: Batch, cap: Number) -> Look:
         flags = _count_on_host(np.asarray(llr), float(cap), slack, degree)
     may_be, *others = ((jnp if is_traced(x) else np).broadcast_to(x, batch.shape) for x in flags)
     return Look(_confirm(_must_overrule, may_be, batch, (cap, False)), *others)
+
+
+def is_ordinary(llr: np.ndarray, cap: float, layout: Layout) -> bool:
+    """Whether `first_look` would find this one frame neither faint nor beyond the cap."""
+    largest = (sizes := abs(llr)).max()
+    is_within = largest < cap or np.count_nonzero(sizes >= cap) < _least_degree(layout)
+    return bool(is_within and largest >= signs.FAINT_LLR)
+
+
+def _least_degree(layout: Layout) -> int:
+    return next(filter(None, layout.check_degrees), 1)
 
 
 def suspects(batch: Batch, cap: Number, look: Look, is_stuck: EitherArray) -> EitherArray:

@@ -11,7 +11,7 @@ from jax import Array
 
 from bethejax.decoders.contract import Decoder, Needs
 from bethejax.errors import InputError
-from bethejax.kernels import Decision, Fields, Graph, Layer, min_sum
+from bethejax.kernels import Decision, Fields, Graph, Layer, min_sum, saturating_sum
 from bethejax.pytree import static
 from bethejax.settings import Number, number
 
@@ -103,9 +103,7 @@ class IntegerMinSum(Decoder[Counts]):
         return jnp.where(smallest < 0, -size, size)
 
     def add(self, a: Array, b: Array) -> Array:
-        """A saturating sum. The first term is clipped beforehand, so nothing leaves 8 bits."""
-        most = 2 ** (self.sum_bits - 1) - 1
-        return jnp.clip(a, -most - jnp.minimum(b, 0), most - jnp.maximum(b, 0)) + b
+        return saturating_sum(a, b, 2 ** (self.sum_bits - 1) - 1)
 
     def rounded(self, field: Array, bits: int) -> Array:
         return _saturated(jnp.round(field * (2 / self.llr_step)), bits)

@@ -12,6 +12,7 @@ from bethejax.aliases import SideInformation
 from bethejax.cap.guard import guarded, warns_of_cap
 from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder
+from bethejax.drivers.lone_frames import decode_lone
 from bethejax.engines.choice import explanation, loop, on_all_cores, with_engine
 from bethejax.engines.decoding import Decoded, Decoding
 from bethejax.errors import InputError, whole_number
@@ -60,6 +61,9 @@ def decode(
     >>> result.bits.tolist(), bool(result.is_codeword)
     ([0, 0, 0, 0, 0, 0, 0], True)
     """
+    is_plain = syndrome is None and check_llr is None and start is None and data is None
+    if is_plain and (result := decode_lone(decoder, code, llr, max_steps, tiling)):
+        return result
     batch = make_batch(code, llr, syndrome, check_llr, start, data)
     if not is_traced(max_steps):
         max_steps = whole_number("max_steps", np.asarray(max_steps).item())

@@ -81,12 +81,12 @@ def loop(run: Decoding, batch: Batch) -> Attempt:
     """Decode a batch on the engine that can."""
     if run.native is None:
         return xla_loop(run, batch)
-    found = _native_loop(run, batch)
+    found = native_loop(run, batch)
     return xla_loop(_refused(run, found), batch) if isinstance(found, Refusal) else found
 
 
 @compiled
-def _native_loop(run: Decoding, batch: Batch) -> Attempt | Refusal:
+def native_loop(run: Decoding, batch: Batch) -> Attempt | Refusal:
     try:
         return _call_kernel(run, batch)
     except Exception as error:
@@ -110,7 +110,7 @@ def _call_kernel(run: Decoding, batch: Batch) -> Attempt:
 
 def _settled(run: Decoding, batch: Batch) -> Decoding | Refusal:
     """Trace the loop without running it. The call that follows finds that trace."""
-    found = _native_loop.eval_shape(run, batch)  # type: ignore[attr-defined]
+    found = native_loop.eval_shape(run, batch)  # type: ignore[attr-defined]
     return found if isinstance(found, Refusal) else run
 
 

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from bethejax.aliases import Operands
 from bethejax.errors import InputError
-from bethejax.kernels.devices import early_and_late, in_this_shape, stage
+from bethejax.kernels.devices import early_and_late, in_this_shape, is_native, stage
 from bethejax.kernels.field_product import sum_product_of_fields, two_smallest
 from bethejax.kernels.float_bits import as_bits, flipped
 from bethejax.kernels.leave_one_out import leave_one_out, other_products
@@ -89,6 +89,17 @@ def min_sum(fields: Array, parity: Array | None = None, *, shrink: Shrink | None
         parity = (sign(parity) * certain(fields.dtype)).astype(fields.dtype)
     rule = _min_sum if shrink is None else functools.partial(_shrunk_min_sum, shrink)
     return _with_parity(rule, fields, parity)
+
+
+def saturating_sum(a: Array, b: Array, most: int = 127) -> Array:
+    """a + b for int8 arrays, cut off at ±`most`. `b` must lie within that range.
+
+    >>> bj.saturating_sum(jnp.int8([100, -100, 5]), jnp.int8([100, -100, 5])).tolist()
+    [127, -127, 10]
+    """
+    if is_native():  # LLVM knows this for one instruction, where XLA would really widen.
+        return jnp.clip(jnp.clip(a.astype(jnp.int16) + b, -128, 127).astype(jnp.int8), -most, most)
+    return jnp.clip(a, -most - jnp.minimum(b, 0), most - jnp.maximum(b, 0)) + b
 
 
 def is_min_sum(rule: CheckRule) -> bool:

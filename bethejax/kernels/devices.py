@@ -83,6 +83,18 @@ def is_cpu() -> bool:
     return habits() is None
 
 
+def is_native() -> bool:
+    return platform() == "native"
+
+
+def limited(values: Array, cap: Array | float) -> Array:
+    """`values`, cut off at ±`cap`. A NaN stays. In the first form each side is one instruction."""
+    if is_native():
+        values = jnp.where(values > cap, cap, values)
+        return jnp.where(values < -cap, -cap, values)
+    return jnp.where(values > cap, cap, jnp.where(values < -cap, -cap, values))
+
+
 def full_precision() -> contextlib.AbstractContextManager[None]:
     """Within this, a user's matrix products keep float32's digits, unless JAX was told otherwise.
 
@@ -119,7 +131,7 @@ def early_and_late(function: Elementwise) -> tuple[Elementwise, Elementwise]:
 
     A CPU saves the arithmetic, and an accelerator a kernel. The other place gets the identity.
     """
-    is_early = is_cpu() or platform() == "native"
+    is_early = is_cpu() or is_native()
     return (function, lambda x: x) if is_early else (lambda x: x, function)
 
 

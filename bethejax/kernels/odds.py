@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bethejax.aliases import Indices, Operands, PyTree
-from bethejax.kernels.devices import contrast, once, once_like, stage
+from bethejax.kernels.devices import contrast, limited, once, once_like, stage
 from bethejax.pytree import Frozen
 from bethejax.settings import Number
 
@@ -107,7 +107,7 @@ def as_odds(field: Field) -> Odds:
     """Odds, whatever the form."""
     if isinstance(field, Odds):
         return field
-    return Ratio(stage(lambda h: jnp.exp(-2 * _limited(h, LARGEST_RATIO)), jnp.asarray(field)))
+    return Ratio(stage(lambda h: jnp.exp(-2 * limited(h, LARGEST_RATIO)), jnp.asarray(field)))
 
 
 def for_bits(field: Field) -> Any:
@@ -136,13 +136,9 @@ def clip(field: AnyField, max_llr: Number) -> AnyField:
     return Mean(_clipped_mean(up.astype(jnp.float32), down.astype(jnp.float32), max_llr))
 
 
-def _limited(field: Array, cap: Array | float) -> Array:
-    return jnp.where(field > cap, cap, jnp.where(field < -cap, -cap, field))
-
-
 @jax.custom_jvp
 def _clipped_field(field: Array, cap: Array) -> Array:
-    return once(_limited(field, cap))  # A check rule reads each edge several times.
+    return once(limited(field, cap))  # A check rule reads each edge several times.
 
 
 # The derivatives use the result and not the argument, so reverse mode keeps one array fewer.

@@ -253,7 +253,7 @@ def blank_invalid(tree: Tree, is_valid: Array) -> Tree:
 def finite_field(llr: Array) -> Array:
     """Half of `llr`, with infinities made finite and NaN made 0."""
     field = jnp.where(jnp.isnan(llr), 0, llr) / 2
-    return jnp.where(jnp.abs(field) < CERTAIN, field, jnp.sign(field) * CERTAIN)
+    return devices.limited(field, CERTAIN)
 
 
 def check_decoder(decoder: Decoder, code: Code) -> Code:

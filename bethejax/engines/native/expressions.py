@@ -71,12 +71,12 @@ def constant(value: Any, dtype: DTypeLike) -> Expression:
 
 
 def elementwise(operation: str, dtype: DTypeLike, *arguments: Expression) -> Expression:
-    """Integer constants are worked out at once, since they may become indices."""
+    """Constants are worked out at once, since they may become indices."""
     first = arguments[0]
     if operation == "select_n" and first.operation == "constant":
         return arguments[1 + min(max(int(first.detail), 0), len(arguments) - 2)]
-    is_known = all(x.operation == "constant" and x.dtype.kind != "f" for x in arguments)
-    if is_known and operation in _FOLDED:
+    is_known = all(x.operation == "constant" for x in arguments)
+    if is_known and operation in _FOLDED and "f" not in {x.dtype.kind for x in arguments}:
         return constant(_FOLDED[operation](*(np.asarray(x.detail) for x in arguments)), dtype)
     places = {x.place for x in arguments if x.is_on_nodes} or {x.place for x in arguments} - {None}
     if len(places) > 1:

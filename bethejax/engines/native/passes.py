@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 from llvmlite import ir
 
-from bethejax.engines.native.builder import POINTER, Builder, Register, Variable, filled, function, word
+from bethejax.engines.native.builder import POINTER, WORD, Builder, Register, Variable, filled, function, word
 from bethejax.engines.native.expressions import BIT, EDGE, FRAME, Expression, beneath
 from bethejax.engines.native.schedule import Pass, Store
 from bethejax.engines.native.visits import Kernel, Key, Visit
@@ -29,14 +29,20 @@ class TileVisit(Visit):
 
     def offset(self, place: str | None, slot: int | None) -> Register:
         """Of the node itself, or else of the edge or of the other node in this slot."""
-        b, fields = self.b, self.fields
+        fields = self.fields
         if slot is None:
-            return b.read_index(self.record, 1)
+            return self.field(1)
         if place == BIT or fields.near == fields.far:
-            return b.read_index(self.record, fields.far + slot)
+            return self.field(fields.far + slot)
         if self.kernel.wiring.block:
-            return b.read_index(self.record, fields.near + slot)
-        return b.plus(b.read_index(self.record, fields.near), slot * self.width)
+            return self.field(fields.near + slot)
+        return self.b.plus(self.field(fields.near), slot * self.width)
+
+    def field(self, number: int) -> Register:
+        """We say that the table never changes, so LLVM may keep an entry or read it again."""
+        entry = self.b.read(self.record, number, np.int32)
+        entry.set_metadata("invariant.load", self.kernel.module.add_metadata([]))
+        return self.b.zext(entry, WORD)
 
     def mask(self) -> Register:
         return self.b.read(self.b.at(self.record, self.fields.mask, np.int32), 0, bool, self.width)
@@ -72,21 +78,17 @@ class TileVisit(Visit):
             value = b.select(self.mask(), value, b.read(array, at, store.dtype, self.width))
         twins = self.fields.twins + (slot or 0)
         if store.place == BIT and twins < self.fields.mask:
-            b.write(array, b.read_index(self.record, twins), store.dtype, value)
+            b.write(array, self.field(twins), store.dtype, value)
         b.write(array, at, store.dtype, value)
 
     def slots_of(self, x: Expression) -> list[int | None]:
         return list(range(self.case.degree)) if x.place == EDGE else [None]
 
     def update(self) -> None:
-        """Read all that will be overwritten, and then write slot after slot."""
+        """All reads come before all writes, so a new value may take an old one's place."""
         jobs = [(x, slot, store) for x, store in self.writes for slot in self.slots_of(x)]
-        stores = {store for _, store in self.writes}
-        for key in self.keys_beneath([(x, slot) for x, slot, _ in jobs]):
-            if self.source(key[0]) in stores:
-                self.value(*key)
-        for x, slot, store in sorted(jobs, key=lambda job: job[1] or 0):
-            self.store(store, slot, self.value(x, slot))
+        for (_, slot, store), value in zip(jobs, self.values([x[:2] for x in jobs]), strict=True):
+            self.store(store, slot, value)
 
 
 def write_pass(kernel: Kernel, own: Pass) -> ir.Function:

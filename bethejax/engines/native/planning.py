@@ -21,7 +21,7 @@ from bethejax.pytree import Frozen, is_traced, replace, static
 
 # A rule is written out for each degree, and LLVM takes about a second for this many slots.
 _MOST_SLOTS = 400
-_EDGES_IN_CACHE = 2**15
+_EDGES_IN_CACHE = 2**14
 _PLANS: dict[Hashable, dict[Hashable, "Plan"]] = {}  # for as long as a code's arrays live
 _ITEM_SIZES: dict[Hashable, int] = {}
 
@@ -80,7 +80,7 @@ def make_plan(decoder: Decoder, batch: Batch) -> Plan:
 def _beats_frames(circulants: Wiring, code: Code, lanes: int, frames: int) -> bool:
     """We count vectors for each frame. Moving frames into lanes doubles the work, and so do misses."""
     walk = circulants.part("checks")
-    price = 4 if code.num_edges > _EDGES_IN_CACHE else 2
+    price = 4 if code.num_edges > _EDGES_IN_CACHE else 1.5
     return walk.vectors <= price * code.num_edges / min(lanes, frames)
 
 

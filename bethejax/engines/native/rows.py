@@ -27,6 +27,7 @@ from bethejax.engines.native.visits import Kernel, Key, Visit
 from bethejax.engines.native.wiring import CHUNK
 
 REPORT = "bits", "llr", "is_codeword", "steps"
+_UNROLLED = 8
 
 
 class RowVisit(Visit):
@@ -113,7 +114,11 @@ def _moves(kernel: Kernel, b: Builder, place: str | None) -> Iterator[tuple[Regi
     """Loops over a row's entries: where some lie in the row and in the tile, and their number."""
     wiring, lane = kernel.wiring, b.function.args[3]
     if not wiring.block or place == FRAME:
-        with b.for_range(0, kernel.counts[place]) as at:
+        whole = kernel.counts[place] // _UNROLLED * _UNROLLED
+        with b.for_range(0, whole, _UNROLLED) as first:
+            for at in (b.plus(first, k) for k in range(_UNROLLED)):
+                yield at, b.plus(lane, at, wiring.frames), None
+        with b.for_range(whole, kernel.counts[place]) as at:
             yield at, b.plus(lane, at, wiring.frames), None
         return
     table = kernel.operand(b, "wiring")

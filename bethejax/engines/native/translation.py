@@ -105,11 +105,8 @@ def _results(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[Valu
         return results if equation.primitive.multiple_results else [results]
 
     def result(at: int, kind: Any, cells: Any) -> Value:
-        """The kernel keeps constants and copies. XLA does the arithmetic on settings."""
-        is_cheap = isinstance(cells, np.ndarray) and (
-            sizes.wide(kind.shape) or all(x.operation in ("constant", "table") for x in cells.flat)
-        )
-        if is_cheap:
+        """XLA takes over where we cannot go on, and evaluates functions of the settings."""
+        if isinstance(cells, np.ndarray) and (name not in REWRITES or sizes.wide(kind.shape)):
             return Value(kind, cells, lambda: outside()[at])
         return _imported(sizes, kind, lambda: outside()[at])
 

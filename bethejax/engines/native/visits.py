@@ -75,19 +75,21 @@ class Visit:
     def has_one_frame(self) -> bool:
         return True
 
-    def value(self, x: Expression, slot: int | None = None) -> Register:
-        """Depth first, so that few values are alive at once."""
-        waiting = [(x, slot)]
+    def values(self, wanted: list[Key]) -> list[Register]:
+        """In the order of the trace, which interleaves the slots and so keeps a processor busy."""
+        needed, waiting = dict[Key, list[Key]](), list(wanted)
         while waiting:
-            if (key := waiting[-1]) in self._done(key):
-                waiting.pop()
-            elif missing := [y for y in self.arguments(*key) if y not in self._done(y)]:
-                waiting.extend(reversed(missing))
-            else:
-                given = [self._done(y)[y] for y in self.arguments(*key)]
-                b = self.b if key[0].is_on_nodes else self.b.prologue
-                self._done(key)[key] = self._emit(b, *key, given)
-        return self._done((x, slot))[x, slot]
+            if (key := waiting.pop()) not in needed and key not in self._done(key):
+                needed[key] = self.arguments(*key)
+                waiting += needed[key]
+        for key in sorted(needed, key=lambda key: (key[0].serial, key[1] or 0)):
+            given = [self._done(y)[y] for y in needed[key]]
+            b = self.b if key[0].is_on_nodes else self.b.prologue
+            self._done(key)[key] = self._emit(b, *key, given)
+        return [self._done(key)[key] for key in wanted]
+
+    def value(self, x: Expression, slot: int | None = None) -> Register:
+        return self.values([(x, slot)])[0]
 
     def _done(self, key: Key) -> dict[Key, Register]:
         return self.own if key[0].is_on_nodes else self.hoisted
@@ -143,12 +145,3 @@ class Visit:
         for lane in range(self.width):
             lanes = b.insert_element(lanes, entry(lane), word(lane))
         return lanes
-
-    def keys_beneath(self, roots: list[Key]) -> list[Key]:
-        found = dict.fromkeys(roots)
-        waiting = list(roots)
-        while waiting:
-            for key in itertools.filterfalse(found.__contains__, self.arguments(*waiting.pop())):
-                found[key] = None
-                waiting.append(key)
-        return list(found)
