@@ -54,7 +54,16 @@ from bethejax.files.uai import load_uai
 from bethejax.floors.floor import error_floor
 from bethejax.floors.report import Floor
 from bethejax.floors.sets import TrappingSet, trapping_sets
-from bethejax.kernels import Decision, Field, Fields, Graph, Layer, min_sum, saturating_sum, sum_product
+from bethejax.kernels import (
+    Decision,
+    Field,
+    Fields,
+    Graph,
+    Layer,
+    min_sum,
+    saturating_sum,
+    sum_product,
+)
 from bethejax.machinery.hardware import Tiling
 from bethejax.machinery.tiles import make_graph
 from bethejax.plots.curves import plot_error_rates, plot_free_energy, plot_steps

@@ -16,14 +16,23 @@ from bethejax.pytree import is_traced
 
 def real_rows(name: str, values: Any, size: int | None, unit: str) -> Any:
     """A float32 or float64 array of shape (..., size), without NaN as far as can be seen."""
+    refuse_nans(name, array := sized_rows(name, values, size, unit))
+    return float_rows(name, array, size, unit)
+
+
+def float_rows(name: str, values: Any, size: int | None, unit: str) -> Any:
+    """The same, before anyone has looked for NaNs."""
     array = sized_rows(name, values, size, unit)
     dtype = jax.dtypes.canonicalize_dtype(float if array.dtype.kind in "biu" else array.dtype)
-    if not is_traced(array) and array.size and np.isnan(np.asarray(array).min()):
-        at = np.argwhere(np.isnan(np.asarray(array)))[0]
-        raise InputError(f"{name} holds NaN at index {tuple(at.tolist())}")
     precision = np.float64 if dtype == np.float64 else np.float32
     with np.errstate(over="ignore"):
         return snapshot(array, precision).astype(precision, copy=False)
+
+
+def refuse_nans(name: str, array: Any) -> None:
+    if not is_traced(array) and array.size and np.isnan(np.asarray(array).min()):
+        at = np.argwhere(np.isnan(np.asarray(array)))[0]
+        raise InputError(f"{name} holds NaN at index {tuple(at.tolist())}")
 
 
 def warn_unless_llrs(values: object, name: str = "llr", hint: str = "") -> None:

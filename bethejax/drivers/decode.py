@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bethejax.aliases import SideInformation
+from bethejax.arguments import float_rows, refuse_nans
 from bethejax.cap.guard import guarded, warns_of_cap
 from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder
@@ -17,7 +18,7 @@ from bethejax.engines.choice import explanation, loop, on_all_cores, with_engine
 from bethejax.engines.decoding import Decoded, Decoding
 from bethejax.errors import InputError, whole_number
 from bethejax.kernels import Fields
-from bethejax.machinery import Batch, Tiling, make_batch
+from bethejax.machinery import FEW_LLRS, Batch, Tiling, make_batch
 from bethejax.machinery.jax_rules import transformable
 from bethejax.machinery.runs import on_each_device
 from bethejax.machinery.warm_starts import with_cold_retry
@@ -64,10 +65,19 @@ def decode(
     is_plain = syndrome is None and check_llr is None and start is None and data is None
     if is_plain and (result := decode_lone(decoder, code, llr, max_steps, tiling)):
         return result
-    batch = make_batch(code, llr, syndrome, check_llr, start, data)
+    batch = make_batch(code, llr, syndrome, check_llr, start, data, read_llr=float_rows)
     if not is_traced(max_steps):
         max_steps = whole_number("max_steps", np.asarray(max_steps).item())
-    return _decode(*with_engine(*Decoding.checked(decoder, batch, tiling, max_steps)))
+    run, batch = with_engine(*Decoding.checked(decoder, batch, tiling, max_steps))
+    given = llr if isinstance(llr, Array) else batch.llr  # Under `jit`, a cast would hide it.
+    if run.native is None or batch.llr.size <= FEW_LLRS:
+        refuse_nans("llr", given)
+        return _decode(run, batch)
+    # A search for NaNs would take a fifth of a kernel's time, and no codeword comes from one.
+    result = _decode(run, batch)
+    if is_traced(result.is_codeword) or not np.asarray(result.is_codeword).all():
+        refuse_nans("llr", given)
+    return result
 
 
 def explain(
@@ -80,7 +90,14 @@ def explain(
     >>> print(bj.explain(bj.BP(), bj.hamming(3), tiling=bj.Tiling(engine="xla")))
     The XLA engine runs, because it was asked for.
     """
-    if unknown := options.keys() - {"max_steps", "syndrome", "check_llr", "start", "data", "tiling"}:
+    if unknown := options.keys() - {
+        "max_steps",
+        "syndrome",
+        "check_llr",
+        "start",
+        "data",
+        "tiling",
+    }:
         raise InputError(f"decode has no argument {min(unknown)!r}")
     rows = {name: options.get(name) for name in ("syndrome", "check_llr", "start", "data")}
     if llr is None and isinstance(code, Code):

@@ -66,7 +66,9 @@ def decode_lone(
 
 def _is_free(array: object) -> bool:
     """Whether this is a concrete JAX array that nobody has placed on a device."""
-    return isinstance(array, Array) and not isinstance(array, jax.core.Tracer) and not array.committed
+    return (
+        isinstance(array, Array) and not isinstance(array, jax.core.Tracer) and not array.committed
+    )
 
 
 def _remembered(
@@ -77,7 +79,10 @@ def _remembered(
     if False in values or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return None  # A NumPy array may have been edited since.
     switches = os.environ.get("BETHEJAX_ENGINE"), jax.enable_x64.value, jax.default_device.value
-    key, known = (kind, *values, llr.shape, max_steps, tiling, switches), _CALLS.setdefault(code, {})
+    key, known = (
+        (kind, *values, llr.shape, max_steps, tiling, switches),
+        _CALLS.setdefault(code, {}),
+    )
     try:
         return known[key]
     except KeyError:

@@ -1,6 +1,5 @@
 """Run the native engine where it can, and XLA's elsewhere. LLVM loads only once it is needed."""
 
-import concurrent.futures
 import math
 import os
 from typing import Any
@@ -12,7 +11,6 @@ from jax import Array
 
 from bethejax import interrupts
 from bethejax.aliases import PyTree
-from bethejax.contexts import with_our_settings
 from bethejax.engines.decoding import Decoded, Decoding, attempt
 from bethejax.engines.native.expressions import UntranslatableError
 from bethejax.engines.xla.loop import decode_flat, xla_loop
@@ -139,4 +137,6 @@ def explanation(run: Decoding, batch: Batch) -> str:
         verdict = "The native engine cannot run" if is_forced else "The XLA engine runs"
         return f"{verdict}, because {found.reason}."
     lanes = plan.describe(batch.code, max(math.prod(batch.shape), 1))
-    return f"The native engine runs, with vectors of {8 * plan.processor.vector_bytes} bits. {lanes}"
+    return (
+        f"The native engine runs, with vectors of {8 * plan.processor.vector_bytes} bits. {lanes}"
+    )

@@ -1,6 +1,13 @@
 """What a step is made of: the `Graph`, check rules, layers, and fields held as odds."""
 
-from bethejax.kernels.check_rules import box_plus, box_sum, min_sum, saturating_sum, sign, sum_product
+from bethejax.kernels.check_rules import (
+    box_plus,
+    box_sum,
+    min_sum,
+    saturating_sum,
+    sign,
+    sum_product,
+)
 from bethejax.kernels.devices import count_each, stage, written_for
 from bethejax.kernels.fields import Decision, Fields, distance
 from bethejax.kernels.graph import Graph

@@ -138,6 +138,7 @@ def make_batch(
     start: Fields | None = None,
     data: SideInformation = None,
     quiet: bool = False,
+    read_llr: Callable[..., Array] = real_rows,
 ) -> Batch:
     """Check shapes, and values too where JAX lets us see them."""
     if isinstance(code, SpinModel):
@@ -151,7 +152,7 @@ def make_batch(
         raise InputError(f"code must be a Code, not {type(code).__name__}: see Code.from_matrix")
     if llr is None:
         raise InputError("llr is missing: only a spin model brings its own")
-    given, llr = llr, real_rows("llr", llr, code.num_bits, "bits")
+    given, llr = llr, read_llr("llr", llr, code.num_bits, "bits")
     devices.check_precision(llr.dtype)
     if syndrome is None and check_llr is None and data is None and not quiet:
         if code.has_couplings:

@@ -51,6 +51,11 @@ def check_engine(name: str, engine: object) -> None:
         raise InputError(f"{name} must be 'native' or 'xla', not {engine!r}")
 
 
+def refuse_native(tiling: Tiling | None) -> None:
+    if tiling and tiling.engine == "native":
+        raise InputError("the native engine cannot run, because so far it serves `decode` alone")
+
+
 class Plan(NamedTuple):
     """A `Tiling` with every choice made."""
 

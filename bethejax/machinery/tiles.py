@@ -97,7 +97,9 @@ def to_rows(batch: Batch, form: Form = Form()) -> Graph:  # noqa: B008
     )
 
 
-def parity_fields(syndrome: Array | None, check_llr: Array | None, dtype: DTypeLike) -> Array | None:
+def parity_fields(
+    syndrome: Array | None, check_llr: Array | None, dtype: DTypeLike
+) -> Array | None:
     """`Graph.parity`, in the order that it is given in."""
     parity = None if check_llr is None else finite_field(check_llr)
     if syndrome is None:

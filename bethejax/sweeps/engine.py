@@ -14,12 +14,12 @@ from bethejax.cap.in_sweeps import Watch
 from bethejax.channels import awgn
 from bethejax.decoders import Decoder
 from bethejax.drivers.decode import Decoding, decode_here
+from bethejax.engines.xla.lanes import Limits, Outcome, Progress, advance
+from bethejax.engines.xla.pools import Pool, Queue, empty_pool
 from bethejax.errors import InputError
 from bethejax.factors import forbidden
 from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, Plan, Tiling, cast, tiles, wanted_first, widened
-from bethejax.engines.xla.lanes import Limits, Outcome, Progress, advance
-from bethejax.engines.xla.pools import Pool, Queue, empty_pool
 from bethejax.pytree import replace
 from bethejax.sweeps.scores import score, score_decoded
 from bethejax.sweeps.source import Source

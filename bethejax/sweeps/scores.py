@@ -9,8 +9,8 @@ from bethejax.cap.in_sweeps import is_capped_error
 from bethejax.channels import LinearGaussian
 from bethejax.decoders import Decoder
 from bethejax.drivers.decode import Decoded
-from bethejax.kernels import count_each
 from bethejax.engines.xla.lanes import Outcome
+from bethejax.kernels import count_each
 from bethejax.machinery import Batch, tiles
 from bethejax.results import CAPPED, LIKELIER, NO_CODEWORD, WRONG_CODEWORD
 from bethejax.sweeps.source import Source

@@ -111,6 +111,7 @@ def sweep(
     seed = whole_number("seed", seed, least=0, most=2**32 - 1)
     labelled = _labelled(decoders)
     source = source_for(code, channel, levels, random_codewords, information_bits)
+    refuse_native(tiling)
     plan = make_plan(tiling, source.code.num_edges, data_size=source.data_size())
     if isinstance(code, TransportBlock) and not (tiling and tiling.chunk):
         plan = plan._replace(chunk=-(-max(plan.chunk, 8 * plan.lanes) // code.num_blocks))

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import pytest
 
 import bethejax as bj
-from bethejax.machinery import make_batch, tiles
 from bethejax.engines.xla.pools import Queue, empty_pool
+from bethejax.machinery import make_batch, tiles
 from tests.oracles import noisy_llrs
 
 CODE, LLR = bj.tanner(), noisy_llrs((20, 155), 0.9)

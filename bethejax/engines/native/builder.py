@@ -101,7 +101,9 @@ class Builder(ir.IRBuilder):
     def external(self, name: str, result: ir.Type, *arguments: Register) -> Register:
         """Call a function of LLVM's or of the C library's."""
         kind = ir.FunctionType(result, [x.type for x in arguments])
-        return self.call(self.module.globals.get(name) or ir.Function(self.module, kind, name), arguments)
+        return self.call(
+            self.module.globals.get(name) or ir.Function(self.module, kind, name), arguments
+        )
 
     @contextlib.contextmanager
     def as_long_as(self, holds: Callable[[], Register]) -> Iterator[None]:

@@ -28,7 +28,9 @@ def write_kernel(program: Program, wiring: Wiring, layout: Layout) -> Kernel:
     return kernel
 
 
-def decode(run: Any, batch: Batch, threads: int, portable: Callable[..., list[Array]]) -> list[Array]:
+def decode(
+    run: Any, batch: Batch, threads: int, portable: Callable[..., list[Array]]
+) -> list[Array]:
     """Each frame's bits, LLRs, `is_codeword` and steps, and whether it met a NaN.
 
     `portable(run, batch)` gives the same without a kernel, should the program be exported.

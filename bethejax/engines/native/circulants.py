@@ -142,7 +142,9 @@ def _chunks(offsets: Indices) -> tuple[Indices, Indices]:
     cuts = np.concatenate([[0], np.flatnonzero(np.diff(offsets) != 1) + 1, [len(offsets)]])
     is_long = np.diff(cuts) >= CHUNK
     starts, stops = cuts[:-1][is_long], cuts[1:][is_long]
-    chunks = [np.minimum(np.arange(a, b, CHUNK), b - CHUNK) for a, b in zip(starts, stops, strict=True)]
+    chunks = [
+        np.minimum(np.arange(a, b, CHUNK), b - CHUNK) for a, b in zip(starts, stops, strict=True)
+    ]
     rest = np.stack([np.append(0, stops), np.append(starts, len(offsets))], 1)
     chunk = np.concatenate([*chunks, starts[:0]])
     return np.stack([chunk, offsets[chunk]], 1), rest[rest[:, 0] < rest[:, 1]]

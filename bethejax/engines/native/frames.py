@@ -11,7 +11,15 @@ import os
 import numpy as np
 from llvmlite import ir
 
-from bethejax.engines.native.builder import POINTER, WORD, Builder, Register, Variable, function, word
+from bethejax.engines.native.builder import (
+    POINTER,
+    WORD,
+    Builder,
+    Register,
+    Variable,
+    function,
+    word,
+)
 from bethejax.engines.native.passes import write_pass
 from bethejax.engines.native.program import Program
 from bethejax.engines.native.rows import REPORT, row_of, write_entry, write_exit

@@ -7,7 +7,16 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 from llvmlite import ir
 
-from bethejax.engines.native.builder import POINTER, WORD, Builder, Register, Variable, filled, function, word
+from bethejax.engines.native.builder import (
+    POINTER,
+    WORD,
+    Builder,
+    Register,
+    Variable,
+    filled,
+    function,
+    word,
+)
 from bethejax.engines.native.expressions import BIT, EDGE, FRAME, Expression, beneath
 from bethejax.engines.native.schedule import Pass, Store
 from bethejax.engines.native.visits import Kernel, Key, Visit
@@ -72,7 +81,9 @@ class TileVisit(Visit):
         b, array = self.b, self.kernel.array(self.b, store)
         if store.place == FRAME:
             lone = self.has_one_frame()
-            return b.write(array, 0, store.dtype, b.extract_element(value, word(0)) if lone else value)
+            return b.write(
+                array, 0, store.dtype, b.extract_element(value, word(0)) if lone else value
+            )
         at = self.offset(store.place, slot)
         if self.case.is_masked:
             value = b.select(self.mask(), value, b.read(array, at, store.dtype, self.width))
@@ -105,7 +116,9 @@ def write_pass(kernel: Kernel, own: Pass) -> ir.Function:
     return b.function
 
 
-def _walk(kernel: Kernel, b: Builder, own: Pass, goes_on: Variable | None = None) -> Iterator[TileVisit]:
+def _walk(
+    kernel: Kernel, b: Builder, own: Pass, goes_on: Variable | None = None
+) -> Iterator[TileVisit]:
     """A loop over the records, with a branch for each case. The caller writes the branches."""
     part, table = kernel.wiring.part(own.walk), kernel.operand(b, "wiring")
     at, hoisted = Variable(b, word(part.start)), dict[Key, Register]()
@@ -150,7 +163,9 @@ def _reduce(kernel: Kernel, b: Builder, own: Pass) -> None:
 
 def _neutral(name: str, dtype: np.dtype) -> float:
     if name in ("max", "min") and dtype.kind != "b":
-        ends = (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        ends = (
+            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
         return ends[name == "min"]
     return {"mul": 1, "and": -1, "min": 1}.get(name, 0)
 

@@ -1,7 +1,5 @@
 """Choose what the lanes of a vector hold. That takes the code's values, so it comes before `jit`."""
 
-import functools
-import math
 import weakref
 from collections.abc import Hashable
 from typing import Any
@@ -17,7 +15,7 @@ from bethejax.engines.native.expressions import UntranslatableError
 from bethejax.engines.native.wiring import Wiring, across_frames
 from bethejax.kernels import devices
 from bethejax.machinery import Batch
-from bethejax.pytree import Frozen, is_traced, replace, static
+from bethejax.pytree import Frozen, is_traced, static
 
 # A rule is written out for each degree, and LLVM takes about a second for this many slots.
 _MOST_SLOTS = 400
@@ -51,7 +49,11 @@ class Plan(Frozen):
                 f"circulants of size {blocks.block}. They fill {share:.0%} of the lanes."
             )
         width = min(self.lanes, 1 << (frames - 1).bit_length())
-        cause = "its circulants would fill too few lanes" if blocks else "the matrix has no large circulants"
+        cause = (
+            "its circulants would fill too few lanes"
+            if blocks
+            else "the matrix has no large circulants"
+        )
         cause = "JAX traces the code" if self.across is None else cause
         return f"A vector holds one check of {width} frame{'s' * (width > 1)}, because {cause}."
 

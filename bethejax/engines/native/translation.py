@@ -70,7 +70,9 @@ def call(sizes: Sizes, function: Callable[..., PyTree], *arguments: PyTree) -> P
 
 
 def _run(sizes: Sizes, program: Any, arguments: Sequence[Value]) -> list[Value]:
-    jaxpr, given = (program.jaxpr, program.consts) if isinstance(program, ClosedJaxpr) else (program, ())
+    jaxpr, given = (
+        (program.jaxpr, program.consts) if isinstance(program, ClosedJaxpr) else (program, ())
+    )
     known = dict(zip(jaxpr.invars, arguments, strict=True))
     known |= {x: _given(sizes, x.aval, y) for x, y in zip(jaxpr.constvars, given, strict=True)}
 
@@ -138,7 +140,9 @@ def _translated(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[C
         results = call(sizes, functools.partial(REWRITES[name], **given), *values)
         return [x.cells for x in jax.tree.leaves(results)]
     if name.removeprefix("reduce_") in _REDUCTIONS and "axes" in options:
-        return [_reduced(sizes, _REDUCTIONS[name.removeprefix("reduce_")], *values, options["axes"])]
+        return [
+            _reduced(sizes, _REDUCTIONS[name.removeprefix("reduce_")], *values, options["axes"])
+        ]
 
     before = [x.kind.shape for x in values]
     if any(sizes.wide(x).keys() - sizes.wide(y.shape).keys() for x in before for y in kinds):
@@ -181,7 +185,10 @@ def _given(sizes: Sizes, kind: Any, array: Any) -> Value:
         corner = numbers[(*map(slice, sizes.of_cells(kind.shape)), ...)]
     except UntranslatableError as reason:
         return Value(kind, reason, lambda: numbers)
-    if corner.size < numbers.size and np.broadcast_to(corner, kind.shape).tobytes() != numbers.tobytes():
+    if (
+        corner.size < numbers.size
+        and np.broadcast_to(corner, kind.shape).tobytes() != numbers.tobytes()
+    ):
         return _imported(sizes, kind, lambda: numbers)
     return Value(kind, each(lambda x: constant(x, kind.dtype), corner), lambda: numbers)
 
@@ -257,5 +264,7 @@ def _written_out(sizes: Sizes, values: list[Value], **options: Any) -> list[Valu
         rows = call(sizes, lambda arrays, at=at: [x[at] for x in arrays], inputs)
         results = _run(sizes, options["jaxpr"], [*fixed, *carry, *rows])
         carry, outputs = results[: len(carry)], [*outputs, results[len(carry) :]]
-    stacked = call(sizes, lambda rounds: [jnp.stack(x) for x in zip(*rounds, strict=True)], outputs[order])
+    stacked = call(
+        sizes, lambda rounds: [jnp.stack(x) for x in zip(*rounds, strict=True)], outputs[order]
+    )
     return [*carry, *stacked]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable
 from typing import TypeAlias
 
@@ -26,7 +25,11 @@ class Kernel:
     """
 
     def __init__(self, wiring: Wiring, counts: dict[str, int]) -> None:
-        self.module, self.wiring, self.counts = ir.Module(), wiring, dict[str | None, int](counts) | {FRAME: 1}
+        self.module, self.wiring, self.counts = (
+            ir.Module(),
+            wiring,
+            dict[str | None, int](counts) | {FRAME: 1},
+        )
         self.operands: dict[Hashable, int] = {}
         self.offsets: dict[Hashable, int] = {}
         self.tile_bytes = 0
@@ -121,7 +124,9 @@ class Visit:
                 return self._look_up(b, x, slot, *given)
         return self.apply(b, x.operation, x.arguments[-1].dtype, x.dtype, *given)
 
-    def apply(self, b: Builder, name: str, old: np.dtype, new: np.dtype, *given: Register) -> Register:
+    def apply(
+        self, b: Builder, name: str, old: np.dtype, new: np.dtype, *given: Register
+    ) -> Register:
         if (instruction := instruction_for(name, old)) is None:
             raise UntranslatableError(f"the decoder uses `{name}` on {old}")
         return instruction(b, Types(old, new, self.width), *given)
@@ -135,7 +140,9 @@ class Visit:
 
         def entry(lane: int, width: int | None = None) -> Register:
             row = b.prologue.sext(b.prologue.extract_element(rows, word(lane)), at.type)
-            return b.read(b.prologue.at(table, b.prologue.plus(0, row, length), x.dtype), at, x.dtype, width)
+            return b.read(
+                b.prologue.at(table, b.prologue.plus(0, row, length), x.dtype), at, x.dtype, width
+            )
 
         if x.is_on_nodes and self.has_one_frame():
             return entry(0, self.width)

@@ -148,7 +148,9 @@ def list_nodes(layout: Layout, xp: ModuleType) -> dict[str, list[Nodes]]:
         walks["bits"].append(Nodes(own, degree, far[:, :0], named(edges, far), possible))
 
     if layout.layers is not None:
-        own, first = (xp.concatenate(x) for x in zip(*((x.own, x.near) for x in checks), strict=True))
+        own, first = (
+            xp.concatenate(x) for x in zip(*((x.own, x.near) for x in checks), strict=True)
+        )
         by_edge = xp.concatenate([x.far.ravel() for x in checks])
         starts, done, walks["layers"] = np.cumsum(degrees) - degrees, 0, []
         for count, places, slots, has_short in layer_shapes(layout):
@@ -193,7 +195,12 @@ def packed(
             slots = x.far.shape[1]
             numbers = xp.take(xp.asarray([cases.index(y) for y in x.cases]), x.case, mode="clip")
             near = within(x.near, EDGE, 1 if wiring.block else slots)
-            fields = [numbers[:, None] * wiring.frames, within(x.own, own)[:, None], near, within(x.far, far)]
+            fields = [
+                numbers[:, None] * wiring.frames,
+                within(x.own, own)[:, None],
+                near,
+                within(x.far, far),
+            ]
             fields += [] if x.twins is None else [within(x.twins, far)]
             table = xp.concatenate(fields if x.mask is None else [*fields, x.mask], 1)
             assert table.shape[1] == wiring.record(name, slots).length

@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from bethejax.aliases import PyTree, SideInformation, State
 from bethejax.decoders import Decoder
+from bethejax.engines.xla.pools import Pool, Queue, begun, empty_pool, read, seated, write
 from bethejax.kernels import Graph, devices, moves
 from bethejax.machinery import states
 from bethejax.machinery.batch import Batch, wanted_first
 from bethejax.machinery.hardware import Plan
-from bethejax.engines.xla.pools import Pool, Queue, begun, empty_pool, read, seated, write
 from bethejax.machinery.tiles import Form, frames_first, frames_last, to_rows
 from bethejax.sharding import vary_like
 
