@@ -13,6 +13,7 @@ from benchmarks import peers
 from benchmarks.common import CODES
 from benchmarks.own_decoders import Relaxed
 from bethejax.drivers import decode as decoding
+from bethejax.engines.xla.loop import xla_loop
 from bethejax.machinery import make_batch, make_plan, tiles
 from bethejax.machinery.reverse_mode import stored_states
 from bethejax.sweeps import engine
@@ -71,7 +72,7 @@ def decode(decoder: bj.Decoder, code: bj.Code) -> Case:
     """What a direct call compiles. Under `jit`, the guard on the cap adds a second such loop."""
     plan = make_plan(None, code.num_edges)
     given = decoding.Decoding.checked(decoder, make_batch(code, _llr(code, plan.chunk)), None, 100)
-    return Case(vars(decoding)["_loop"], given, plan.lanes * code.num_edges, plan.burst)
+    return Case(xla_loop, given, plan.lanes * code.num_edges, plan.burst)
 
 
 def sweep(decoder: bj.Decoder, code: bj.Code, channel: Any = bj.awgn) -> Case:

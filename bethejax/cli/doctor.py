@@ -1,5 +1,6 @@
-"""The work of `bethejax doctor`: the default device against the CPU, and a few timings."""
+"""The work of `bethejax doctor`: the default device and engine against XLA on the CPU."""
 
+import dataclasses
 import functools
 import importlib.metadata
 import platform
@@ -42,15 +43,15 @@ class Check(NamedTuple):
 
 def examine() -> bool:
     """Print the report, and say whether every check passed."""
-    print(*_description(), f"{'against the CPU':<28}{'gap':>8}{'allowed':>9}", sep="\n")
+    print(*_description(), f"{'against XLA on the CPU':<28}{'gap':>8}{'allowed':>9}", sep="\n")
     failed = [check.name for check in checks() if not _passes(check)]
     if failed:
         print(f"MISMATCH in {', '.join(failed)}. Please report it with all of the above.")
         return False
     print("BP on a (3,6) code of 1,008 bits at 2.5 dB")
     for at, (tiling, rate) in enumerate(_timings()):
-        options = f"lanes={tiling.lanes}" + f", burst={tiling.burst}" * bool(tiling.burst)
-        print(f"  {f'Tiling({options})':<32}{rate:>12,.0f} frames/s" + "  (default)" * (at == 0))
+        options = ", ".join(f"{name}={x!r}" for name, x in vars(tiling).items() if x)
+        print(f"  {f'Tiling({options})':<42}{rate:>12,.0f} frames/s" + "  (default)" * (at == 0))
     print("All checks passed.")
     return True
 
@@ -62,6 +63,7 @@ def _description() -> Iterator[str]:
     backend = " ".join(devices[0].client.platform_version.split())
     yield f"{platform.system()} on {platform.machine()}"
     yield f"{len(devices)} x {devices[0].device_kind} ({backend})"
+    yield bj.explain(bj.BP(), bj.wifi_code(648, "1/2"))
 
 
 def _passes(check: Check) -> bool:
@@ -83,6 +85,8 @@ def checks() -> list[Check]:
     draws = {"Rayleigh": (bj.rayleigh, 0.8), "BSC": (bj.bsc, 0.1), "BEC": (bj.bec, 0.3)}
     return [
         *(Check(x, functools.partial(_decoding, *y), _OVER_STEPS) for x, y in decoding.items()),
+        Check("integers on circulants", lambda: _engines(bj.IntegerMinSum(), 1), 0),
+        Check("floats on circulants", lambda: _engines(_DECODERS["layered min-sum"], _FRAMES)),
         Check("a gradient", lambda: _gradient(regular)),
         Check("the encoder", lambda: max(map(_encoding, (regular, standard)))),
         Check("AWGN", _gaussian_noise),
@@ -125,11 +129,25 @@ def _decoding(decoder: bj.Decoder, code: bj.Code) -> float:
     llr = _frames(code)
     llr[::3, ::7], llr[::4, 1::5], llr[::5, 2::3] = 0, np.inf, 14  # erased, certain and strong
 
-    def run(code: bj.Code, llr: Array) -> Array:
-        return bj.decode(decoder, code, llr, _STEPS, tiling=bj.Tiling(64)).llr.clip(-15, 15)
+    def run(tiling: bj.Tiling, code: bj.Code, llr: Array) -> Array:
+        return bj.decode(decoder, code, llr, _STEPS, tiling=tiling).llr.clip(-15, 15)
 
-    gaps = np.sort(_gaps(on_device(run, code, llr), _on_cpu(run, code, llr)).max(1))
+    found = on_device(functools.partial(run, bj.Tiling(64)), code, llr)
+    wanted = _on_cpu(functools.partial(run, bj.Tiling(64, engine="xla")), code, llr)
+    gaps = np.sort(_gaps(found, wanted).max(1))
     return float(gaps[-3] if np.isfinite(gaps[-1]) else np.inf)
+
+
+def _engines(decoder: bj.Decoder, count: int) -> float:
+    """Both in float32, on a code whose circulants do not fill their last vector."""
+    code = bj.wifi_code(1944, "5/6")
+    llr = _frames(code, count, sigma=0.55)
+
+    def run(engine: str | None) -> Callable[..., Array]:
+        return lambda *given: bj.decode(decoder, *given, 3, tiling=bj.Tiling(engine=engine)).llr
+
+    found, wanted = on_device(run(None), code, llr), _on_cpu(run("xla"), code, llr, wide=False)
+    return float(_gaps(found, wanted).max())
 
 
 def _gradient(code: bj.Code) -> float:
@@ -187,7 +205,8 @@ def _linear(channel: bj.LinearGaussian) -> float:
 def _timings() -> Iterator[tuple[bj.Tiling, float]]:
     code = bj.gallager(jax.random.key(0), 1008, 3, 6)
     llr = jax.device_put(_frames(code, 4 * make_plan(None, code.num_edges).chunk))
-    for tiling in around_our_guess(bj.BP(), code.num_edges, len(llr)):
+    others = around_our_guess(bj.BP(), code.num_edges, len(llr))
+    for tiling in bj.Tiling(), *(dataclasses.replace(x, engine="xla") for x in others):
         seconds = []
         for _ in range(4):  # The first compiles.
             began = time.perf_counter()

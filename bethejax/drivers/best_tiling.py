@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import time
@@ -34,13 +35,15 @@ def best_tiling(
     """Time `decode` under a few tilings and return the fastest, for `decode` and `sweep` to take.
 
     `llr` should be typical frames, and several times as many as the lanes to be tried. Each
-    candidate is compiled, and then all take turns. By default they lie around our own guess.
-    `options` go to `decode`.
+    candidate is compiled, and then all take turns. By default they lie around our own guess,
+    and are timed on the XLA engine, since the native one has no lanes to choose. `options` go to
+    `decode`.
     """
     batch = batches.make_batch(code, llr, options.get("syndrome"), quiet=True)
     batches.check_decoder(decoder, batch.code)
     if is_traced((decoder, batch)):
         raise InputError("best_tiling reads a clock: call it outside jit, vmap and grad")
+    engine: Any = {} if candidates is not None else {"engine": "xla"}
     if candidates is None:
         candidates = around_our_guess(decoder, batch.code.num_edges, math.prod(batch.shape))
     seconds = dict.fromkeys(candidates, math.inf)
@@ -50,7 +53,7 @@ def best_tiling(
     for round_ in range(_ROUNDS + 1):
         for tiling in seconds:
             began = time.perf_counter()
-            jax.block_until_ready(run(tiling=tiling))
+            jax.block_until_ready(run(tiling=dataclasses.replace(tiling, **engine)))
             if round_:  # the first compiles
                 seconds[tiling] = min(seconds[tiling], time.perf_counter() - began)
     return min(seconds, key=seconds.__getitem__)

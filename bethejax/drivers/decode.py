@@ -99,7 +99,7 @@ def explain(
         "tiling",
     }:
         raise InputError(f"decode has no argument {min(unknown)!r}")
-    rows = {name: options.get(name) for name in ("syndrome", "check_llr", "start", "data")}
+    rows: Any = {name: options.get(name) for name in ("syndrome", "check_llr", "start", "data")}
     if llr is None and isinstance(code, Code):
         is_alone = not code.batch_shape and all(x is None for x in rows.values())
         llr = np.zeros((64,) * is_alone + (code.num_bits,), np.float32)

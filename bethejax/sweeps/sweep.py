@@ -22,6 +22,7 @@ from bethejax.files.disk import PathLike
 from bethejax.interrupts import held
 from bethejax.machinery import Tiling, for_decoder, make_plan, odds_suffice
 from bethejax.machinery import batch as batches
+from bethejax.machinery.hardware import refuse_native
 from bethejax.machinery.resting import until_rest
 from bethejax.machinery.tiles import form_for
 from bethejax.machinery.with_factors import wired

@@ -213,7 +213,7 @@ def test_compiled_programs_are_kept_unless_that_is_turned_off(monkeypatch):
     def run(*flags):
         words = [sys.executable, "-m", "bethejax", *flags, "decode", "hamming:3", "llr.txt"]
         assert b"warning" not in subprocess.run(words, check=True, capture_output=True).stderr
-        return list(Path("cache").rglob("jit__loop-*-cache"))
+        return list(Path("cache").rglob("jit_native_loop-*-cache"))
 
     assert not run("--no-cache")
     (entry,) = run()

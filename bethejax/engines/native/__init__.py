@@ -1,1 +1,1 @@
-"""The native engine: a decoder's own JAX methods, compiled by LLVM. docs/architecture.md has a map."""
+"""The native engine: a decoder's own JAX methods, compiled by LLVM. See docs/architecture.md."""

@@ -43,7 +43,7 @@ def decode(
         "ticket": jnp.asarray(plan.ticket, np.int32),
         "is_wanted": jnp.ones(count, bool) if batch.is_wanted is None else batch.is_wanted,
     }
-    names = list(kernel.operands)[len(frames.HEADER) :]
+    names: list[Any] = list(kernel.operands)[len(frames.HEADER) :]
     operands = [named[x] if x in named else _table(wiring, layout, *x) for x in names]
     rows = [(batch.llr.shape if x.is_on_nodes else (count,), x.dtype) for x in program.leaving]
     kinds = tuple(jax.ShapeDtypeStruct(*x) for x in [*rows, ((count,), bool)])
@@ -57,7 +57,7 @@ def decode(
         return jax.ffi.ffi_call(target, (*kinds, memory))(*arrays[:cut])[:-1]
 
     def elsewhere(*arrays: Array) -> Sequence[Array]:
-        return portable(*structure.unflatten(arrays[cut:]))
+        return portable(*jax.tree.unflatten(structure, arrays[cut:]))
 
     results = _KERNEL.bind(*operands, *leaves, here=here, elsewhere=elsewhere, kinds=kinds)
     return vary_like(results, leaves)

@@ -64,7 +64,8 @@ class TileVisit(Visit):
         return self.writes[x.detail][1] if x.operation == "carried" else None
 
     def load(self, b: Builder, x: Expression, slot: int | None) -> Register:
-        assert (store := self.source(x))
+        store = self.source(x)
+        assert store
         array = self.kernel.array(b, store)
         if store.place == FRAME and self.has_one_frame():
             return b.splat(b.read(array, 0, x.dtype), self.width)

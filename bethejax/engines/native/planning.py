@@ -1,4 +1,4 @@
-"""Choose what the lanes of a vector hold. That takes the code's values, so it comes before `jit`."""
+"""Choose what the lanes of a vector hold. That reads the code, so it comes before `jit`."""
 
 import weakref
 from collections.abc import Hashable
@@ -75,12 +75,12 @@ def make_plan(decoder: Decoder, batch: Batch) -> Plan:
             blocks = along_circulants(code, lanes)
             is_best = blocks and _beats_frames(blocks, code, lanes, lanes)
             wirings = blocks, None if is_best else across_frames(code.layout, lanes, np)
-            known[key] = Plan(*jax.device_put(wirings), lanes, processor)
+            known[key] = Plan(*jax.device_put(wirings), lanes=lanes, processor=processor)  # type: ignore[misc]
     return known[key]
 
 
 def _beats_frames(circulants: Wiring, code: Code, lanes: int, frames: int) -> bool:
-    """We count vectors for each frame. Moving frames into lanes doubles the work, and so do misses."""
+    """We count vectors for each frame. Frames in lanes must be moved there, and fill the cache."""
     walk = circulants.part("checks")
     price = 4 if code.num_edges > _EDGES_IN_CACHE else 1.5
     return walk.vectors <= price * code.num_edges / min(lanes, frames)

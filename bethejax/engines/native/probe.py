@@ -98,7 +98,7 @@ class Probe(Graph):
         arrays, structure = jax.tree.flatten(carried)
         shape = self.num_edges, self.theta.shape[-1]
         views = [_leaf("carried", EDGE, shape, x.dtype, at) for at, x in enumerate(arrays)]
-        present = (*structure.unflatten(views), edge)[:2]
+        present = (*jax.tree.unflatten(structure, views), edge)[:2]
 
         def visit(slots: int) -> tuple[Field, Field]:
             def spread(values: Array) -> Array:
@@ -112,8 +112,9 @@ class Probe(Graph):
         new = self._joined({x: visit(x) for x in self.layer_slots}, EDGE, "update")
         old, structure = jax.tree.flatten((bit, edge))
         places = [BIT] * len(jax.tree.leaves(bit)) + [EDGE] * len(jax.tree.leaves(edge))
-        kinds = [[(x.shape[-1], x.dtype) for x in jax.tree.leaves(y)] for y in (old, new)]
-        if jax.tree.structure(new) != structure or kinds[0] != kinds[1]:
+        kinds = [jax.tree.flatten(jax.tree.map(jax.typeof, x)) for x in ((bit, edge), new)]
+        kinds = [([(x.shape[-1], x.dtype) for x in own], form) for own, form in kinds]
+        if kinds[0] != kinds[1]:
             raise UntranslatableError("a layer's update changes the type of its fields")
 
         def sweep(*values: Value) -> Expression:
@@ -127,7 +128,7 @@ class Probe(Graph):
             return _mark(make, like.shape, like.dtype, whole)
 
         whole = _mark(sweep, (), bool, *arrays, *jax.tree.leaves(new))
-        return structure.unflatten(list(itertools.starmap(result, enumerate(old))))
+        return jax.tree.unflatten(structure, list(itertools.starmap(result, enumerate(old))))
 
     def at_step(self, value: Array | float, index: Array) -> Array:
         if np.ndim(value) == 0:

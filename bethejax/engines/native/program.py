@@ -61,7 +61,7 @@ class _Tracer:
         counts = {BIT: layout.num_bits, EDGE: layout.num_edges, CHECK: layout.num_checks}
         self.decoder, self.layout, self.inputs = decoder, layout, list[Array]()
         self.sizes = Sizes.beside(counts, max(layout.check_degrees[-1], layout.bit_groups[-1][0]))
-        self.use_odds, self.max_steps = use_odds, max_steps
+        self.use_odds, self.max_steps, self.is_soft = use_odds, max_steps, batch.is_soft
         syndrome = None if batch.syndrome is None else batch.syndrome != 0
         start = batch.start and Fields(*map(self._input, batch.start, (BIT, EDGE)))
         given = batch.llr, syndrome, batch.check_llr, batch.least_cap
@@ -91,14 +91,14 @@ class _Tracer:
             "start": jax.tree.map(lambda field: finite_field(2 * field), start),
             "least_cap": least_cap,
             "data": data,
-            "is_soft": None if check_llr is None else (),
         }
 
     def call(self, method: PyTree, *arguments: PyTree) -> PyTree:
         def on_graph(problem: dict[str, PyTree], *arguments: PyTree) -> PyTree:
             layout, has_layers = self.layout, self.decoder.needs().layers
             graph = Probe(
-                **(problem | {"is_soft": problem["is_soft"] is not None}),
+                **problem,
+                is_soft=self.is_soft,
                 layout=jax.tree.map(lambda x: x[..., None], replace(layout, layers=None)),
                 layers=() if has_layers else None,
                 uses_odds=self.use_odds,
@@ -130,7 +130,7 @@ def _decide(decoder: Decoder, graph: Probe, steps: Array, state: State) -> list[
     wanted = [(graph.theta.shape, np.int8), (graph.theta.shape, graph.theta.dtype)]
     if [(x.shape, x.dtype) for x in report[:3]] != [*wanted, (steps.shape, bool)]:
         raise UntranslatableError("the decoder's decision has an unusual shape or type")
-    return [(may_stop | (graph.max_steps <= steps)).astype(bool), *report]
+    return [(may_stop | (jnp.asarray(graph.max_steps) <= steps)).astype(bool), *report]
 
 
 @written_for("native")
@@ -156,8 +156,8 @@ def trace(decoder: Decoder, batch: Batch, use_odds: bool, max_steps: Array) -> P
             return first
         return Value(own.kind, each(at_start_of_step, own.cells, first.cells))
 
-    stepped = tracer.call(_step, *structure.unflatten(map(read, stored, firsts)))
-    decision = tracer.call(_decide, *structure.unflatten(stored))
+    stepped = tracer.call(_step, *jax.tree.unflatten(structure, map(read, stored, firsts)))
+    decision = tracer.call(_decide, *jax.tree.unflatten(structure, stored))
     places = FRAME, BIT, BIT, FRAME, FRAME
     is_done, *leaving = map(placed, (x.cells.item() for x in decision), places)
 

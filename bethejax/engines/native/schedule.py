@@ -97,7 +97,7 @@ def _groups(
     needed = set(results)
     for x in (x for x in reversed(order) if x not in given):
         is_shared = len(users[x]) > 1 or any(walk == "layers" for _, walk, _ in users[x])
-        own = None
+        own: tuple[float, str, int] | None = None
         if x.operation in ("reduce", "sweep"):
             own = stage[x], "layers" if x.operation == "sweep" else "reduce", x.serial
         elif x.operation != "swept" and (x in needed or (x.operation == "by_degree" and is_shared)):

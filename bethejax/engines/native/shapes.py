@@ -56,6 +56,10 @@ class Sizes(NamedTuple):
             raise UntranslatableError("the decoder has too many values for each node")
         return small
 
+    def corner(self, array: np.ndarray) -> np.ndarray:
+        """The first entry along each wide axis."""
+        return np.asarray(array[tuple(map(slice, self.of_cells(array.shape)))])
+
 
 def mixes(name: str) -> UntranslatableError:
     return UntranslatableError(
@@ -88,7 +92,7 @@ def rearranged(
         case "slice":
             strides = options["strides"] or [1] * x.ndim
             cuts = map(slice, options["start_indices"], options["limit_indices"], strides)
-            return x[(*cuts, ...)]
+            return x[tuple(cuts)]
         case "rev" if not set(options["dimensions"]) & set(wide):
             return np.flip(x, options["dimensions"])
         case "split":
@@ -121,7 +125,7 @@ def indexed(
     def within(shape: Shape) -> np.ndarray:
         """A number for each position along the wide axes, or -1 if there are none."""
         grid, wide = np.indices(shape, sparse=True), sizes.wide(shape)
-        position = 0
+        position: Any = 0
         for length in sorted(wide):
             position = position * length + grid[wide[length]]
         return np.broadcast_to(position if wide else -1, shape)
@@ -139,7 +143,7 @@ def indexed(
     which = landing({at: firsts[at] + np.arange(cells[at].size).reshape(cells[at].shape)
                      for at in moved})  # fmt: skip
     origin = landing({at: within(shapes[at]) for at in moved})
-    corner = which[(*map(slice, sizes.of_cells(which.shape)), ...)]
+    corner = sizes.corner(which)
     is_kept = (origin == within(origin.shape)) | (origin == -1)
     if not (is_kept & (which == corner) & (which >= 0)).all():
         raise mixes(name)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 
 from bethejax.aliases import PyTree, Shape
 from bethejax.engines.native import shapes
@@ -66,7 +66,9 @@ def call(sizes: Sizes, function: Callable[..., PyTree], *arguments: PyTree) -> P
     program, result = jax.make_jaxpr(function, return_shape=True)(*kinds)
     if program.effects:
         raise UntranslatableError("the decoder has side effects, such as `jax.debug.print`")
-    return jax.tree.structure(result).unflatten(_run(sizes, program, jax.tree.leaves(arguments)))
+    return jax.tree.unflatten(
+        jax.tree.structure(result), _run(sizes, program, jax.tree.leaves(arguments))
+    )
 
 
 def _run(sizes: Sizes, program: Any, arguments: Sequence[Value]) -> list[Value]:
@@ -116,7 +118,7 @@ def _results(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[Valu
 
 
 def _equations(equation: JaxprEqn) -> list[JaxprEqn]:
-    parts = jax.extend.core.jaxprs_in_params(equation.params)
+    parts = jaxprs_in_params(equation.params)
     return [equation, *(x for part in parts for own in part.eqns for x in _equations(own))]
 
 
@@ -141,7 +143,7 @@ def _translated(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[C
         return [x.cells for x in jax.tree.leaves(results)]
     if name.removeprefix("reduce_") in _REDUCTIONS and "axes" in options:
         return [
-            _reduced(sizes, _REDUCTIONS[name.removeprefix("reduce_")], *values, options["axes"])
+            _reduced(sizes, _REDUCTIONS[name.removeprefix("reduce_")], values[0], options["axes"])
         ]
 
     before = [x.kind.shape for x in values]
@@ -182,7 +184,7 @@ def _given(sizes: Sizes, kind: Any, array: Any) -> Value:
         return _imported(sizes, kind, lambda: array)
     numbers = np.asarray(array, kind.dtype)
     try:
-        corner = numbers[(*map(slice, sizes.of_cells(kind.shape)), ...)]
+        corner = sizes.corner(numbers)
     except UntranslatableError as reason:
         return Value(kind, reason, lambda: numbers)
     if (
@@ -193,14 +195,14 @@ def _given(sizes: Sizes, kind: Any, array: Any) -> Value:
     return Value(kind, each(lambda x: constant(x, kind.dtype), corner), lambda: numbers)
 
 
-def _imported(sizes: Sizes, kind: Any, shared: Callable[[], Array]) -> Value:
+def _imported(sizes: Sizes, kind: Any, shared: Callable[[], Any]) -> Value:
     """A few numbers, or one for each node, which the kernel will read from a table."""
     try:
         small, wide = sizes.of_cells(_checked(kind).shape), sizes.wide(kind.shape)
         count = math.prod(kind.shape) if wide else 1
         place = next((x for x, n in sizes.of_places.items() if [n] == [count] == list(wide)), None)
         if wide and place is None:
-            raise shapes.mixes("an array of its own")
+            raise UntranslatableError(f"the decoder has an array of shape {kind.shape} of its own")
     except UntranslatableError as reason:
         return Value(kind, reason, shared)
 
@@ -259,7 +261,7 @@ def _written_out(sizes: Sizes, values: list[Value], **options: Any) -> list[Valu
         raise UntranslatableError(f"the decoder has a loop of {options['length']} rounds")
     cuts: Shape = options["num_consts"], options["num_consts"] + options["num_carry"]
     fixed, carry, inputs = values[: cuts[0]], values[cuts[0] : cuts[1]], values[cuts[1] :]
-    order, outputs = slice(None, None, -1 if options["reverse"] else 1), []
+    order, outputs = slice(None, None, -1 if options["reverse"] else 1), list[list[Value]]()
     for at in range(options["length"])[order]:
         rows = call(sizes, lambda arrays, at=at: [x[at] for x in arrays], inputs)
         results = _run(sizes, options["jaxpr"], [*fixed, *carry, *rows])

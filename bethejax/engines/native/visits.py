@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -25,11 +25,8 @@ class Kernel:
     """
 
     def __init__(self, wiring: Wiring, counts: dict[str, int]) -> None:
-        self.module, self.wiring, self.counts = (
-            ir.Module(),
-            wiring,
-            dict[str | None, int](counts) | {FRAME: 1},
-        )
+        self.module, self.wiring = ir.Module(), wiring
+        self.counts: dict[Any, int] = counts | {FRAME: 1}  # the length of a frame's row, by place
         self.operands: dict[Hashable, int] = {}
         self.offsets: dict[Hashable, int] = {}
         self.tile_bytes = 0

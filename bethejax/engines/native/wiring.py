@@ -113,7 +113,8 @@ class Records(NamedTuple):
 def layer_shapes(layout: Layout) -> tuple[RunShape, ...]:
     assert layout.layers is not None
     groups = layout.with_exact_checks().check_groups
-    return layout.layer_runs or (RunShape(*layout.layers.shape, groups[-1][0], len(groups) > 1),)
+    count, places = layout.layers.shape
+    return layout.layer_runs or (RunShape(count, places, groups[-1][0], len(groups) > 1),)
 
 
 def list_nodes(layout: Layout, xp: ModuleType) -> dict[str, list[Nodes]]:

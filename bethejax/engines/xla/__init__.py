@@ -1,1 +1,1 @@
-"""The engine that runs the decoder as JAX wrote it, on any device: a tile, and a queue for its lanes."""
+"""The engine that runs a decoder as JAX traces it, on any device: a tile, and a queue for it."""
