@@ -144,7 +144,8 @@ def _engines(decoder: bj.Decoder, count: int) -> float:
     llr = _frames(code, count, sigma=0.55)
 
     def run(engine: str | None) -> Callable[..., Array]:
-        return lambda *given: bj.decode(decoder, *given, 3, tiling=bj.Tiling(engine=engine)).llr
+        tiling = bj.Tiling(engine=engine)
+        return lambda code, llr: bj.decode(decoder, code, llr, 3, tiling=tiling).llr
 
     found, wanted = on_device(run(None), code, llr), _on_cpu(run("xla"), code, llr, wide=False)
     return float(_gaps(found, wanted).max())

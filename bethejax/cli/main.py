@@ -59,9 +59,9 @@ def _root(
 
 @app.command(epilog=examples("doctor"))
 def doctor() -> None:
-    """Check the default device and engine against XLA on the CPU, and time a few tilings. It takes a minute.
+    """Check the default device and engine against XLA on the CPU, and time a few tilings.
 
-    Exits with 1 on a mismatch. Paste what it prints into a bug report.
+    It takes a minute. Exits with 1 on a mismatch. Paste what it prints into a bug report.
     """
     from bethejax.cli.doctor import examine
 

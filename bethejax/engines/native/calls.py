@@ -16,6 +16,7 @@ from bethejax.engines.native.expressions import BIT, CHECK, EDGE
 from bethejax.engines.native.program import Program, trace
 from bethejax.engines.native.visits import Kernel
 from bethejax.engines.native.wiring import Wiring
+from bethejax.errors import warn
 from bethejax.machinery import Batch, tiles
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
@@ -53,7 +54,11 @@ def decode(
     text, processor, cut = str(kernel.module), plan.processor, len(operands)
 
     def here(*arrays: Array) -> Sequence[Array]:
-        target = linking.target_for(text, processor)
+        try:
+            target = linking.target_for(text, processor)
+        except RuntimeError as error:
+            warn(f"the XLA engine runs, because LLVM failed: {error}")
+            return elsewhere(*arrays)
         return jax.ffi.ffi_call(target, (*kinds, memory))(*arrays[:cut])[:-1]
 
     def elsewhere(*arrays: Array) -> Sequence[Array]:

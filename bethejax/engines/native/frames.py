@@ -6,8 +6,6 @@ and lets the frames that are done leave.
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
 from llvmlite import ir
 
@@ -132,9 +130,6 @@ def _write_handler(kernel: Kernel, thread: ir.Function, api_version: tuple[int, 
         addresses = (buffer(name, _DATA) for name in list(kernel.operands)[len(header) :])
         for at, value in enumerate((*header, *addresses)):
             b.write(job, at, np.int64, value)
-        if os.name != "posix":
-            b.call(thread, [job])
-            return
         # A new thread inherits XLA's setting that flushes denormals. If it cannot start, the
         # others take its frames.
         helpers, started = b.words(_MOST_THREADS), Variable(b, word(0))

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import os
 import re
 import threading
 from pathlib import Path
@@ -27,11 +28,11 @@ class Processor(NamedTuple):
 
 @functools.cache
 def this_processor() -> Processor:
+    if os.name != "posix" or ctypes.sizeof(ctypes.c_void_p) != 8:
+        raise UntranslatableError("kernels need the threads of POSIX, and addresses of 64 bits")
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     llvm.check_jit_execution()
-    if ctypes.sizeof(ctypes.c_void_p) != 8:
-        raise UntranslatableError("the processor has no addresses of 64 bits")
     features = llvm.get_host_cpu_features()
     size = 64 if features.get("avx512bw") else 32 if features.get("avx2") else 16
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), size)
@@ -85,4 +86,5 @@ def target_for(text: str, processor: Processor) -> str:
 
 @functools.cache
 def _linker() -> Any:
-    return llvm.create_lljit_compiler(suppress_errors=True)
+    """JITLink keeps code beside its constants. The older linker aborts if they land 2 GB apart."""
+    return llvm.create_lljit_compiler(use_jit_link=True, suppress_errors=True)
