@@ -17,10 +17,12 @@ import time
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import bethejax as bj
 from benchmarks.common import ROOT, peak_megabytes, published
+from benchmarks.own_decoders import Relaxed
 
 CODES: dict[str, Callable[[], bj.Code]] = {
     "Wi-Fi": lambda: bj.wifi_code(1944, "1/2"),
@@ -30,8 +32,25 @@ CODES: dict[str, Callable[[], bj.Code]] = {
     "largest 5G": lambda: bj.nr_code(8448, 25344),
 }
 ENSEMBLE = bj.GallagerEnsemble(486, 3, 6)
+
+
+def corrected(fields: jax.Array) -> jax.Array:
+    """A user's own rule: min-sum with an offset that shrinks as the two minima part."""
+    sizes, signs = jnp.abs(fields), jnp.where(fields < 0, -1.0, 1.0)
+    least = sizes.min(0, keepdims=True)
+    is_least = sizes == least
+    second = jnp.where(is_least, jnp.inf, sizes).min(0, keepdims=True)
+    second = jnp.where(is_least.sum(0, keepdims=True) > 1, least, second)
+    offset = jnp.maximum(0.35 - 0.25 * (second - least), 0)
+    usual, other = (jnp.maximum(x - offset, 0) for x in (least, second))
+    return signs * signs.prod(0, keepdims=True) * jnp.where(is_least, other, usual)
+
+
 DECODERS = {
     "integer": bj.IntegerMinSum(),
+    "integer offset": bj.IntegerMinSum(scale=1, offset=1, llr_step=0.5),
+    "own rule": bj.BP(rule=corrected, schedule="layered"),
+    "Relaxed": Relaxed(),
     "min-sum": bj.BP(rule="min-sum", weights=0.75, schedule="layered"),
     "BP": bj.BP(),
     "layered BP": bj.BP(schedule="layered"),
@@ -40,19 +59,17 @@ DECODERS = {
 }
 Case = tuple[str, str, str, float, int]  # how it is called, decoder, code, Eb/N0, frames
 
+SHORT = {"MacKay": (2, 3), "Wi-Fi": (1.5, 2.5), "5G": (1.75, 3)}  # in the waterfall, and above it
 DECODING: list[Case] = [
-    ("decode", "integer", "Wi-Fi", 2.5, 4096),
-    ("decode", "integer", "5G", 1.75, 4096),
-    ("decode", "integer", "5G", 3, 4096),
-    ("decode", "integer", "MacKay", 3, 4096),
-    ("decode", "min-sum", "Wi-Fi", 1.5, 4096),
-    ("decode", "min-sum", "Wi-Fi", 2.5, 4096),
-    ("decode", "BP", "Wi-Fi", 2.5, 4096),
-    ("decode", "layered BP", "Wi-Fi", 2.5, 4096),
-    ("decode", "BP", "5G", 3, 4096),
-    ("decode", "BP", "MacKay", 2, 4096),
-    ("decode", "CCCP", "MacKay", 2.5, 4096),
-    ("single", "min-sum", "Wi-Fi", 2.5, 200),
+    *(
+        ("decode", decoder, code, level, 2048)
+        for code, levels in SHORT.items()
+        for level in levels
+        for decoder in ("integer", "min-sum", "BP", "Relaxed")[: 4 if level == levels[1] else 3]
+    ),
+    ("decode", "own rule", "Wi-Fi", 2.5, 2048),
+    *(("single", decoder, "Wi-Fi", 2.5, 200) for decoder in ("integer", "min-sum", "BP")),
+    *(("decode", decoder, "MacKay", 3, 2048) for decoder in ("BL", "CCCP")),
 ]
 SWEEPS: list[Case] = [
     *(("sweep", "integer", code, 3.5, 50_000) for code in ("MacKay", "5G")),
@@ -63,23 +80,23 @@ CORES: list[Case] = [
     ("sweep", "integer", "5G", 3.5, 150_000),
 ]
 LONG: list[Case] = [
-    ("decode", decoder, code, 2, 256)
-    for code in ("DVB-S2", "largest 5G")
-    for decoder in ("integer", "min-sum")
+    *(("decode", decoder, "largest 5G", 1, 256) for decoder in ("integer", "min-sum", "BP")),
+    ("decode", "integer offset", "DVB-S2", 1.5, 128),
+    *(("decode", decoder, "DVB-S2", 1.5, 64) for decoder in ("min-sum", "BP")),
 ]
 # Each list of cases gets new processes, so that a long code's peak of memory is its own.
 PARTS = {"decoding": [DECODING], "sweeps": [SWEEPS], "long": [[x] for x in LONG], "cores": [CORES]}
 
 
 @functools.lru_cache(1)
-def problem(family: str, level: float, count: int) -> tuple[bj.Code, np.ndarray, np.ndarray]:
+def problem(family: str, level: float, count: int) -> tuple[bj.Code, np.ndarray, jax.Array]:
     """A code, random codewords and their LLRs."""
     code = CODES[family]()
     messages = np.random.default_rng(0).integers(0, 2, (count, code.dimension))
     words = bj.Encoder.from_code(code).encode(messages)
     sigma = bj.noise_sigma(level, code.rate)
     llr = code.receive(bj.awgn(jax.random.key(0), code.transmit(words), sigma))
-    return code, np.asarray(words), np.asarray(llr)
+    return code, np.asarray(words), jax.block_until_ready(llr)
 
 
 def measure(call: str, name: str, family: str, level: float, count: int) -> dict[str, float]:
@@ -93,7 +110,7 @@ def measure(call: str, name: str, family: str, level: float, count: int) -> dict
         errors = bj.sweep(code, decoder, level, max_frames=count, progress=False)[0].block_errors
         seconds = time.perf_counter() - began
     else:
-        pieces = llr if call == "single" else [llr]
+        pieces = np.asarray(llr) if call == "single" else [llr]
         bits = [np.asarray(bj.decode(decoder, code, piece).bits) for piece in pieces]
         seconds = time.perf_counter() - began
         errors = int((np.reshape(bits, words.shape) != words).any(1).sum())
@@ -126,7 +143,7 @@ def compare(workers: list[subprocess.Popen[str]], case: Case, rounds: int) -> No
     for rate, cold, warm in zip(rates, first, later[0], strict=True):
         print(
             f"    {rate:9,.0f} frames/s {rate * cold['k'] / 1e6:6.1f} Mbit/s",
-            f"{cold['errors']:5} errors, first call {cold['seconds']:.1f} s,",
+            f"{cold['errors']:5} errors, first call {cold['seconds']:.2f} s,",
             f"peak {warm['MB']:.0f} MB",
             flush=True,
         )

@@ -254,7 +254,10 @@ def blank_invalid(tree: Tree, is_valid: Array) -> Tree:
 def finite_field(llr: Array) -> Array:
     """Half of `llr`, with infinities made finite and NaN made 0."""
     field = jnp.where(jnp.isnan(llr), 0, llr) / 2
-    return devices.limited(field, CERTAIN)
+    if devices.is_native():
+        return devices.limited(field, CERTAIN)
+    # This is the same, but stored keys hash it in this form.
+    return jnp.where(jnp.abs(field) < CERTAIN, field, jnp.sign(field) * CERTAIN)
 
 
 def check_decoder(decoder: Decoder, code: Code) -> Code:

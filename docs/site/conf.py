@@ -21,8 +21,8 @@ CONTENTS = {
     ),
     "Notebooks": "notebooks/[2-9]_* notebooks/1[0-9]_*",
     "Explanations": (
-        "docs/mathematics docs/cap docs/performance docs/published_curves docs/reproduction "
-        "docs/architecture"
+        "docs/mathematics docs/cap docs/engines docs/performance docs/published_curves "
+        "docs/reproduction docs/architecture"
     ),
     "Reference": (
         "docs/api docs/formats docs/heuristics docs/compatibility docs/glossary "

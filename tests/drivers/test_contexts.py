@@ -22,7 +22,7 @@ def test_a_with_block_holds_in_our_threads(driver, monkeypatch):
             return super().step(graph, state, index)
 
     monkeypatch.setattr(threads, "_EDGES_FOR_A_THREAD", 1)
-    code, tiling = bj.hamming(3), bj.Tiling(threads=2)
+    code, tiling = bj.hamming(3), bj.Tiling(threads=2, engine="xla")
     with jax.default_matmul_precision("highest"), jax.debug_nans(True):
         if driver == "decode":
             bj.decode(Spy(), code, np.random.default_rng(0).normal(2, 2, (64, 7)), tiling=tiling)

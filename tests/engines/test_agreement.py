@@ -84,12 +84,13 @@ class Restless(bj.Decoder):
     def step(self, graph, state, index):
         h, before, checks, u, mean = state
         u = graph.check_fields(graph.to_edges(h) - u + 0.1 * graph.checks_to_edges(checks))
-        checks = jnp.where(graph.odd_checks(h < 0), abs(u).max(0), -mean) / (1 + index)
+        checks = jnp.where(graph.odd_checks(h < 0), abs(u).max(0)[None], -mean[None])
+        checks = checks / (1 + index[None])
         new = graph.theta + graph.sum_at_bits(u) / jnp.maximum(graph.bit_degrees, 1) + before / 8
         return new, h, checks, u, (mean + new.min(0)) / 2
 
     def fields(self, graph, state):
-        return bj.Fields(state[0] + 0.1 * graph.sum_at_bits(state[3]) + state[4], state[3])
+        return bj.Fields(state[0] + 0.1 * graph.sum_at_bits(state[3]) + state[4][None], state[3])
 
 
 @pytest.mark.parametrize(
@@ -115,7 +116,7 @@ class Twice(bj.Decoder):
 
 
 @slow
-@pytest.mark.parametrize("code", [LIFTED, SMALL], ids=["blocks", "frames"])
+@pytest.mark.parametrize("code", [LIFTED, bj.hamming(3)], ids=["blocks", "frames"])
 def test_repeated_sweeps_warm_starts_and_float64(code):
     llr = noisy_llrs((9, code.num_bits))
     agree(Twice(), code, llr)

@@ -37,7 +37,7 @@ class Changed(bj.Decoder):
         (Changed(lambda h: h - h.mean(1, keepdims=True)), "across"),
         (Changed(lambda h: h.at[0].set(0)), "across"),
         (Changed(lambda h: h.reshape(12, 2, -1)[:, ::-1].reshape(h.shape)), "across"),
-        (Changed(lambda h: (h[None] * h[:, None]).sum(0)), "across"),
+        (Changed(lambda h: (h[None] * h[:, None]).sum(0)), "pairs up"),
         (Changed(jnp.sin), "`sin`"),
         (Changed(lambda h: h.astype(jnp.bfloat16).astype(h.dtype)), "bfloat16"),
         (Changed(lambda h: jax.debug.print("") or h), "side effects"),

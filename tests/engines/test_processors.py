@@ -1,5 +1,6 @@
 """One module's worth of code, for other vectors and other processors."""
 
+import ctypes
 import mmap
 import platform
 
@@ -54,12 +55,12 @@ def test_kernels_compile_for_processors_that_we_may_not_have(other, machine, mon
 
 def test_kernels_link_although_free_pages_lie_far_apart():
     text = "define double @handler(double %x) {{ %y = fadd double %x, {}.5 ret double %y }}"
-    reserved, names = [], set()
+    reserved = []
     for number in range(30):
         hole = mmap.mmap(-1, 4096)
-        reserved += [mmap.mmap(-1, 3 << 30, mmap.MAP_PRIVATE, 0), mmap.mmap(-1, 4096)][
-            : 1 + number % 2
-        ]
+        reserved.append(mmap.mmap(-1, 3 << 30, mmap.MAP_PRIVATE, 0))
+        reserved += [mmap.mmap(-1, 4096)] * (number % 3 == 0)
         hole.close()
-        names.add(linking.target_for(text.format(number), HERE))
-    assert len(names) == 30
+        reserved.append(library := linking.linked(text.format(number), HERE, f"far{number}"))
+        add = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(library["handler"])
+        assert add(1) == number + 1.5

@@ -63,19 +63,19 @@ def machine_code(text: str, processor: Processor) -> bytes:
     return machine.emit_object(module)
 
 
+def linked(text: str, processor: Processor, name: str) -> Any:
+    """The code in this process's memory, where `["handler"]` gives its address."""
+    library = llvm.JITLibraryBuilder().add_object_img(machine_code(text, processor))
+    library.add_current_process().import_symbol("cancelled", ctypes.addressof(CANCELLED))
+    return library.export_symbol("handler").link(_linker(), name)
+
+
 def target_for(text: str, processor: Processor) -> str:
     """JAX's cache knows a call by this name alone, so the name is a hash of the code."""
     name = "bethejax_" + hashlib.sha256(repr((text, processor)).encode()).hexdigest()[:32]
     with _LOCK:
         if name not in _LIBRARIES:
-            library = (
-                llvm.JITLibraryBuilder()
-                .add_object_img(machine_code(text, processor))
-                .add_current_process()
-                .import_symbol("cancelled", ctypes.addressof(CANCELLED))
-                .export_symbol("handler")
-                .link(_linker(), name)
-            )
+            library = linked(text, processor, name)
             handler = ctypes.CFUNCTYPE(None)(library["handler"])
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
             _LIBRARIES[name] = library
