@@ -14,7 +14,8 @@ from hypothesis import settings
 import bethejax as bj
 
 # Nearly all of the tests' time is compiling, which these settings cut down. An XLA_FLAGS of
-# your own, even an empty one, turns them off; CI runs the decoders and sweeps that way too.
+# your own, even an empty one, turns them off; CI runs the decoders and sweeps that way too,
+# on the XLA engine.
 IS_HASTY = "XLA_FLAGS" not in os.environ or "BETHEJAX_HASTY_TESTS" in os.environ
 FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 if IS_HASTY and jax.__version_info__ < (0, 11):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -22,7 +23,7 @@ from bethejax.machinery import FEW_LLRS, Batch, Tiling, make_batch
 from bethejax.machinery.jax_rules import transformable
 from bethejax.machinery.runs import on_each_device
 from bethejax.machinery.warm_starts import with_cold_retry
-from bethejax.pytree import is_traced
+from bethejax.pytree import is_traced, replace
 
 
 def decode(
@@ -100,10 +101,11 @@ def explain(
     }:
         raise InputError(f"decode has no argument {min(unknown)!r}")
     rows: Any = {name: options.get(name) for name in ("syndrome", "check_llr", "start", "data")}
-    if llr is None and isinstance(code, Code):
-        is_alone = not code.batch_shape and all(x is None for x in rows.values())
-        llr = np.zeros((64,) * is_alone + (code.num_bits,), np.float32)
+    is_assumed = llr is None and isinstance(code, Code)
+    llr = np.zeros(code.num_bits, np.float32) if is_assumed else llr  # type: ignore[union-attr]
     batch = make_batch(code, llr, **rows, quiet=True)
+    if is_assumed and not batch.shape and batch.data is None:
+        batch = replace(batch, llr=jax.ShapeDtypeStruct((64, *batch.llr.shape), np.float32))
     return explanation(*Decoding.checked(decoder, batch, options.get("tiling"), 100))
 
 

@@ -88,7 +88,9 @@ def test_lanes_that_all_swap_at_once_in_bursts_give_the_same_answers():
     code, llr = bj.gallager(jax.random.key(0), 24, 3, 6), noisy_llrs((45, 24), 1.0)
     decoder = bj.OSD(PlainBP(), 2, 3)
     expected = bj.decode(decoder, code, llr, 7)
-    found = bj.decode(decoder, code, llr, 7, tiling=bj.Tiling(lanes=8, swap=8, burst=4))
+    found = bj.decode(
+        decoder, code, llr, 7, tiling=bj.Tiling(lanes=8, swap=8, burst=4, engine="xla")
+    )
     assert (found.bits == expected.bits).all() and (found.steps == expected.steps).all()
     assert len(set(expected.steps.tolist())) > 4
 

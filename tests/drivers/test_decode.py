@@ -85,14 +85,16 @@ def test_any_batch_shape_works_in_every_driver(shape):
 @pytest.mark.parametrize(
     "tiling", [bj.Tiling(lanes=1), bj.Tiling(lanes=16, swap=16), bj.Tiling(lanes=9, swap=4)]
 )
-def test_tiling_changes_nothing(tiling):
+def test_tiling_changes_nothing(tiling, monkeypatch):
+    monkeypatch.setenv("BETHEJAX_ENGINE", "xla")
     same(bj.decode(bj.BP(), CODE, LLR, 15, tiling=tiling), bj.decode(bj.BP(), CODE, LLR, 15))
 
 
 @pytest.mark.slow
-def test_threads_change_nothing_and_jit_does_without_them():
+def test_threads_change_nothing_and_jit_does_without_them(monkeypatch):
     llr = noisy_llrs((3, 2501, 48), 0.6)
     run = functools.partial(bj.decode, bj.BP(), CODE, llr, 8, tiling=bj.Tiling(threads=2))
+    monkeypatch.setenv("BETHEJAX_ENGINE", "xla")
     same(run(), jax.jit(run)())
 
 

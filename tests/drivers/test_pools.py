@@ -27,6 +27,8 @@ def test_frames_that_share_lanes_end_as_they_do_alone(decoder, reads):
     rows = tiles.to_rows(make_batch(CODE, LLR), tiles.form_for(decoder))
     pool = empty_pool(decoder, Queue(rows, None, jnp.int32(len(LLR))), 4)
     assert (pool.graph.theta is not None) == reads
-    shared, alone = (bj.decode(decoder, CODE, LLR, 12, tiling=bj.Tiling(x)) for x in (4, 1))
+    shared, alone = (
+        bj.decode(decoder, CODE, LLR, 12, tiling=bj.Tiling(x, engine="xla")) for x in (4, 1)
+    )
     assert (shared.llr == alone.llr).all() and (shared.steps == alone.steps).all()
     assert len(set(shared.steps.tolist())) > 2

@@ -113,6 +113,10 @@ def test_threads_share_the_frames_and_a_late_nan_is_still_reported():
     llr = noisy_llrs((16_000, 24))
     results = [bj.decode(INTEGERS, CODE, llr, tiling=bj.Tiling(threads=x)) for x in (1, 3)]
     assert_alike(*results, True)
+    tiny = bj.decode(
+        Changed(lambda h: h * abs(h * 1e-30) * 1e-11), CODE, llr, 1, tiling=bj.Tiling(threads=3)
+    )
+    assert not np.asarray(tiny.llr).any()  # Each thread flushes denormals, as XLA's do.
     llr[9_999, 5] = np.nan
     with pytest.raises(bj.InputError, match=r"NaN at index \(9999, 5\)"):
         bj.decode(INTEGERS, CODE, llr, tiling=bj.Tiling(threads=1))

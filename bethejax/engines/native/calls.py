@@ -13,20 +13,13 @@ from jax.interpreters import mlir
 from bethejax.codes import Layout
 from bethejax.engines.native import frames, linking
 from bethejax.engines.native.expressions import BIT, CHECK, EDGE
-from bethejax.engines.native.program import Program, trace
-from bethejax.engines.native.visits import Kernel
+from bethejax.engines.native.program import trace
+from bethejax.engines.native.visits import Kernel, Table
 from bethejax.engines.native.wiring import Wiring
 from bethejax.errors import warn
 from bethejax.machinery import Batch, tiles
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
-
-
-def write_kernel(program: Program, wiring: Wiring, layout: Layout) -> Kernel:
-    counts = {BIT: layout.num_bits, CHECK: layout.num_checks, EDGE: layout.num_edges}
-    kernel = Kernel(wiring, counts)
-    frames.write_all(kernel, program, linking.api_version())
-    return kernel
 
 
 def decode(
@@ -38,14 +31,18 @@ def decode(
     """
     plan, layout, count = run.native, batch.code.layout, len(batch.llr)
     program = trace(run.decoder, batch, run.use_odds, run.max_steps)
-    kernel = write_kernel(program, wiring := plan.wiring_for(batch.code, count), layout)
+    wiring = plan.wiring_for(batch.code, count)
+    kernel = Kernel(
+        wiring, {BIT: layout.num_bits, CHECK: layout.num_checks, EDGE: layout.num_edges}
+    )
+    frames.write_all(kernel, program, linking.api_version())
     named: dict[Any, Any] = dict(enumerate(program.inputs)) | {
         "wiring": wiring.table,
         "ticket": jnp.asarray(plan.ticket, np.int32),
         "is_wanted": jnp.ones(count, bool) if batch.is_wanted is None else batch.is_wanted,
     }
     names: list[Any] = list(kernel.operands)[len(frames.HEADER) :]
-    operands = [named[x] if x in named else _table(wiring, layout, *x) for x in names]
+    operands = [named[x] if x in named else _laid_out(x, wiring, layout) for x in names]
     rows = [(batch.llr.shape if x.is_on_nodes else (count,), x.dtype) for x in program.leaving]
     kinds = tuple(jax.ShapeDtypeStruct(*x) for x in [*rows, ((count,), bool)])
     threads = min(threads, -(-count // wiring.frames))
@@ -68,14 +65,14 @@ def decode(
     return vary_like(results, leaves)
 
 
-def _table(wiring: Wiring, layout: Layout, shared: Any, place: str | None, is_tiled: bool) -> Array:
+def _laid_out(table: Table, wiring: Wiring, layout: Layout) -> Array:
     """A table's rows, from the graph's order to the user's, and from there to a tile's."""
-    rows = jnp.asarray(shared())
+    rows, place = jnp.asarray(table.rows(), table.dtype), table.place
     if place is None:
         return rows
     orders = {BIT: layout.bit_order, CHECK: layout.check_order, EDGE: layout.edge_numbers()}
     rows = tiles.unsort(rows, orders[place])
-    if not is_tiled:
+    if not table.is_tiled:
         return rows
     room = jnp.zeros((len(rows), wiring.size(place) // wiring.frames), rows.dtype)
     if not wiring.block:

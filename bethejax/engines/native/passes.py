@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from llvmlite import ir
@@ -73,10 +73,10 @@ class TileVisit(Visit):
         at = self.offset(store.place, slot) if store.is_on_nodes else 0
         return b.read(array, at, x.dtype, self.width)
 
-    def table_entry(self, x: Expression, slot: int | None) -> tuple[Hashable, int, Register]:
+    def table_entry(self, x: Expression, slot: int | None) -> tuple[bool, int, Register]:
         wiring = self.kernel.wiring
         at = self.b.udiv(self.offset(x.place, slot), word(wiring.frames))
-        return (x.detail, x.place, True), wiring.size(x.place) // wiring.frames, at
+        return True, wiring.size(x.place) // wiring.frames, at
 
     def store(self, store: Store, slot: int | None, value: Register) -> None:
         b, array = self.b, self.kernel.array(self.b, store)

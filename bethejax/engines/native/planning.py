@@ -17,8 +17,7 @@ from bethejax.kernels import devices
 from bethejax.machinery import Batch
 from bethejax.pytree import Frozen, is_traced, static
 
-# A rule is written out for each degree, and LLVM takes about a second for this many slots.
-_MOST_SLOTS = 400
+_MOST_SLOTS = 400  # A rule is written out for each degree.
 _EDGES_IN_CACHE = 2**14
 _PLANS: dict[Hashable, dict[Hashable, "Plan"]] = {}  # for as long as a code's arrays live
 _ITEM_SIZES: dict[Hashable, int] = {}
@@ -49,11 +48,7 @@ class Plan(Frozen):
                 f"circulants of size {blocks.block}. They fill {share:.0%} of the lanes."
             )
         width = min(self.lanes, 1 << (frames - 1).bit_length())
-        cause = (
-            "its circulants would fill too few lanes"
-            if blocks
-            else "the matrix has no large circulants"
-        )
+        cause = "the circulants fill too few lanes" if blocks else "we found no large circulants"
         cause = "JAX traces the code" if self.across is None else cause
         return f"A vector holds one check of {width} frame{'s' * (width > 1)}, because {cause}."
 
@@ -63,14 +58,14 @@ def make_plan(decoder: Decoder, batch: Batch) -> Plan:
     _check_code(code)
     lanes = processor.vector_bytes // _item_size(decoder, batch)
     lanes = min(lanes, 2**30 >> code.num_edges.bit_length())  # Offsets have 32 bits.
-    arrays = jax.tree.leaves(code.layout)
+    arrays, groups = jax.tree.flatten(code.layout)
     if is_traced(arrays):
         return Plan(None, None, lanes, processor)
     if (known := _PLANS.get(identity := tuple(map(id, arrays)))) is None:
         known = _PLANS[identity] = {}
         for array in arrays:
             weakref.finalize(array, _PLANS.pop, identity, None)
-    if (key := (lanes, processor)) not in known:
+    if (key := (groups, lanes, processor)) not in known:
         with jax.core.eval_context():
             blocks = along_circulants(code, lanes)
             is_best = blocks and _beats_frames(blocks, code, lanes, lanes)

@@ -145,7 +145,7 @@ class Probe(Graph):
             place = FRAME if table.shape[1] == 1 else EDGE
             return Expression("table", table.dtype, place, _lone(row), detail=rows.shared)
 
-        row = jnp.clip(index, 0, len(table) - 1).astype(np.int32)
+        row = jnp.clip(index.astype(np.int32), 0, len(table) - 1)
         return _mark(look_up, (table.shape[1], len(index)), table.dtype, table, row)
 
     def _count(self, place: str) -> int:

@@ -121,11 +121,11 @@ def _begin(decoder: Decoder, graph: Probe) -> tuple[Array, PyTree]:
 
 
 def _step(decoder: Decoder, graph: Probe, index: Array, state: State) -> tuple[Array, State]:
-    return index + 1, states.step(decoder, replace(graph, start=None), state, index)
+    return index + 1, states.step(decoder, graph, state, index)
 
 
 def _decide(decoder: Decoder, graph: Probe, steps: Array, state: State) -> list[Array]:
-    bits, field, is_codeword, may_stop = decoder.decide(replace(graph, start=None), state)
+    bits, field, is_codeword, may_stop = decoder.decide(graph, state)
     report = [bits.astype(np.int8), 2 * field, is_codeword, steps]
     wanted = [(graph.theta.shape, np.int8), (graph.theta.shape, graph.theta.dtype)]
     if [(x.shape, x.dtype) for x in report[:3]] != [*wanted, (steps.shape, bool)]:

@@ -46,8 +46,8 @@ class RowVisit(Visit):
             return b.read(row, self.at, x.dtype, self.width)
         return b.splat(b.read(row, 0, x.dtype), self.width)
 
-    def table_entry(self, x: Expression, slot: int | None) -> tuple[Hashable, int, Register]:
-        return (x.detail, x.place, False), self.kernel.counts[x.place], self.at
+    def table_entry(self, x: Expression, slot: int | None) -> tuple[bool, int, Register]:
+        return False, self.kernel.counts[x.place], self.at
 
 
 def write_entry(kernel: Kernel, program: Program) -> ir.Function:

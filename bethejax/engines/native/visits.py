@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -15,7 +15,17 @@ from bethejax.engines.native.schedule import Store
 from bethejax.engines.native.wiring import Case, Wiring
 
 Key: TypeAlias = tuple[Expression, int | None]  # with the slot, if it belongs to an edge
-ALIGNMENT = 64
+_LINE = 64  # of the cache, in bytes
+_MOST_INSTRUCTIONS = 50_000  # LLVM would take longer than XLA does.
+
+
+class Table(NamedTuple):
+    """An operand that all frames share, in the order of a tile or else in the user's."""
+
+    rows: Callable[[], Any]
+    dtype: np.dtype
+    place: str | None
+    is_tiled: bool
 
 
 class Kernel:
@@ -29,7 +39,7 @@ class Kernel:
         self.counts: dict[Any, int] = counts | {FRAME: 1}  # the length of a frame's row, by place
         self.operands: dict[Hashable, int] = {}
         self.offsets: dict[Hashable, int] = {}
-        self.tile_bytes = 0
+        self.tile_bytes = self.instructions = 0
 
     def operand(self, b: Builder, name: Hashable) -> Register:
         number = self.operands.setdefault(name, len(self.operands))
@@ -39,7 +49,7 @@ class Kernel:
         if name not in self.offsets:
             self.offsets[name] = self.tile_bytes
             # An odd number of lines keeps arrays from competing for the same places in the cache.
-            self.tile_bytes += (-(-size // ALIGNMENT) | 1) * ALIGNMENT
+            self.tile_bytes += (-(-size // _LINE) | 1) * _LINE
         return b.prologue.at(b.function.args[1], self.offsets[name])
 
     def array(self, b: Builder, store: Store) -> Register:
@@ -68,8 +78,8 @@ class Visit:
     def load(self, b: Builder, x: Expression, slot: int | None) -> Register:
         raise NotImplementedError
 
-    def table_entry(self, x: Expression, slot: int | None) -> tuple[Hashable, int, Register]:
-        """The table's operand, the length of its rows, and this visit's place in a row."""
+    def table_entry(self, x: Expression, slot: int | None) -> tuple[bool, int, Register]:
+        """Whether tables are laid out as tiles, the length of its rows, and this visit's place in a row."""
         raise NotImplementedError
 
     def has_one_frame(self) -> bool:
@@ -82,6 +92,9 @@ class Visit:
             if (key := waiting.pop()) not in needed and key not in self._done(key):
                 needed[key] = self.arguments(*key)
                 waiting += needed[key]
+        self.kernel.instructions += len(needed)
+        if self.kernel.instructions > _MOST_INSTRUCTIONS:
+            raise UntranslatableError("a step is too long to be written out for each degree")
         for key in sorted(needed, key=lambda key: (key[0].serial, key[1] or 0)):
             given = [self._done(y)[y] for y in needed[key]]
             b = self.b if key[0].is_on_nodes else self.b.prologue
@@ -130,16 +143,14 @@ class Visit:
 
     def _look_up(self, b: Builder, x: Expression, slot: int | None, rows: Register) -> Register:
         """Whoever made the expression has forced its rows into range."""
-        name, length, at = (x.detail, None, False), 1, word(0)
-        if x.is_on_nodes:
-            name, length, at = self.table_entry(x, slot)  # type: ignore[assignment]
-        table = self.kernel.operand(b, name)
+        is_tiled, length, at = self.table_entry(x, slot) if x.is_on_nodes else (False, 1, word(0))
+        place = x.place if x.is_on_nodes else None
+        table = self.kernel.operand(b, Table(x.detail, x.dtype, place, is_tiled))
 
         def entry(lane: int, width: int | None = None) -> Register:
-            row = b.prologue.sext(b.prologue.extract_element(rows, word(lane)), at.type)
-            return b.read(
-                b.prologue.at(table, b.prologue.plus(0, row, length), x.dtype), at, x.dtype, width
-            )
+            once = b.prologue
+            row = once.sext(once.extract_element(rows, word(lane)), at.type)
+            return b.read(once.at(table, once.plus(0, row, length), x.dtype), at, x.dtype, width)
 
         if x.is_on_nodes and self.has_one_frame():
             return entry(0, self.width)
