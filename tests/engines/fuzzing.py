@@ -132,7 +132,7 @@ def check_rule(seed):
     for at in visible[0 if is_exact else len(inputs) :]:
         function, places = program[at - len(inputs)]
         given = arguments(places, values if is_exact else ours)
-        wanted, message = np.asarray(function(*given)), f"seed {seed}: {function}"
+        wanted, message = np.asarray(function(*map(jnp.asarray, given))), f"seed {seed}: {function}"
         if wanted.dtype == np.float32 and function in ROUNDED:
             with np.errstate(all="ignore"):
                 wanted = ROUNDED[function](*(np.asarray(x, float) for x in given)).astype("f")

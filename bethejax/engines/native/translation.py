@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 
-from bethejax.aliases import PyTree, Shape
+from bethejax.aliases import PyTree
 from bethejax.engines.native import shapes
 from bethejax.engines.native.expressions import (
     FRAME,
@@ -23,6 +23,7 @@ from bethejax.engines.native.expressions import (
 from bethejax.engines.native.instructions import INSTRUCTIONS
 from bethejax.engines.native.rewrites import REWRITES
 from bethejax.engines.native.shapes import Cells, Sizes
+from bethejax.kernels import moves
 
 _TYPES = {"bool", "float32", "float64", *(f"{u}int{8 << k}" for u in ("", "u") for k in range(4))}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
@@ -90,8 +91,8 @@ def _run(sizes: Sizes, program: Any, arguments: Sequence[Value]) -> list[Value]:
 def _results(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[Value]:
     name, options = equation.primitive.name, equation.params
     kinds = [x.aval for x in equation.outvars]
-    if name in _UNCHANGED:
-        return values
+    if name in _UNCHANGED or not kinds:
+        return values[: len(kinds)]
     if name in _CALLS:
         return _run(sizes, options.get("call_jaxpr") or options["jaxpr"], values)
     found: list[Any]
@@ -129,7 +130,7 @@ def _translated(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[C
     if equation.primitive is MARKER:
         return [np.array(options["make"](*values), object).reshape(wanted[0])]
     if name == "scan":
-        return [x.cells for x in _written_out(sizes, values, **options)]
+        return [x.cells for x in _written_out(sizes, equation, values)]
     if name == "cond":
         branches = (_run(sizes, x, values[1:]) for x in options["branches"])
         return [
@@ -255,18 +256,22 @@ def _folded(sizes: Sizes, cells: list[Cells], combine: ClosedJaxpr, axis: int) -
     return [x.reshape(arrays[0].shape[1:]) for x in totals]
 
 
-def _written_out(sizes: Sizes, values: list[Value], **options: Any) -> list[Value]:
-    """`lax.scan`, round by round."""
-    if not 0 < options["length"] <= _MOST_ROUNDS:
-        raise UntranslatableError(f"the decoder has a loop of {options['length']} rounds")
-    cuts: Shape = options["num_consts"], options["num_consts"] + options["num_carry"]
-    fixed, carry, inputs = values[: cuts[0]], values[cuts[0] : cuts[1]], values[cuts[1] :]
-    order, outputs = slice(None, None, -1 if options["reverse"] else 1), list[list[Value]]()
-    for at in range(options["length"])[order]:
-        rows = call(sizes, lambda arrays, at=at: [x[at] for x in arrays], inputs)
-        results = _run(sizes, options["jaxpr"], [*fixed, *carry, *rows])
+def _written_out(sizes: Sizes, scan: JaxprEqn, values: list[Value]) -> list[Value]:
+    """`lax.scan`, round by round. What it scans over or stacks has one more axis outside."""
+    body, length = scan.params["jaxpr"], scan.params["length"]
+    if not 0 < length <= _MOST_ROUNDS:
+        raise UntranslatableError(f"the decoder has a loop of {length} rounds")
+
+    def same_rank(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(x.aval.ndim == y.ndim for x, y in zip(outer, inner, strict=True))
+
+    end = same_rank(scan.invars, body.in_avals)
+    start = end - same_rank(scan.outvars, body.out_avals)
+    carry, outputs = values[start:end], list[list[Value]]()
+    order = slice(None, None, -1 if scan.params["reverse"] else 1)
+    for at in range(length)[order]:
+        rows = call(sizes, functools.partial(moves.part, index=at), values[end:])
+        results = _run(sizes, body, [*values[:start], *carry, *rows])
         carry, outputs = results[: len(carry)], [*outputs, results[len(carry) :]]
-    stacked = call(
-        sizes, lambda rounds: [jnp.stack(x) for x in zip(*rounds, strict=True)], outputs[order]
-    )
-    return [*carry, *stacked]
+    columns = list(zip(*outputs[order], strict=True))
+    return [*carry, *call(sizes, lambda columns: list(map(jnp.stack, columns)), columns)]

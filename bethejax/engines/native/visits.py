@@ -79,7 +79,7 @@ class Visit:
         raise NotImplementedError
 
     def table_entry(self, x: Expression, slot: int | None) -> tuple[bool, int, Register]:
-        """Whether tables are laid out as tiles, the length of its rows, and this visit's place in a row."""
+        """Whether it reads tables in a tile's order, the length of a row, and the place in it."""
         raise NotImplementedError
 
     def has_one_frame(self) -> bool:
