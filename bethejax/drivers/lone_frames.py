@@ -45,6 +45,8 @@ def decode_lone(
     """What `decode` would return, or None if it has to find out itself."""
     if type(code) is not Code or type(max_steps) is not int or not isinstance(decoder, Decoder):
         return None
+    if tiling is not None and type(tiling) is not Tiling:
+        return None
     is_plain = type(llr) is np.ndarray or _is_free(llr)
     if not is_plain or llr.dtype != np.float32 or llr.shape[-1:] != (llr.size,):
         return None

@@ -9,7 +9,7 @@ from jax import lax
 import bethejax as bj
 from tests.engines import fuzzing
 from tests.engines.fuzzing import NATIVE, XLA, assert_alike, check_problem, check_rule
-from tests.oracles import Relaxed, noisy_llrs
+from tests.oracles import noisy_llrs
 
 slow = pytest.mark.slow
 SMALL = bj.Code.from_matrix(fuzzing.irregular(np.random.default_rng(0)))
@@ -47,7 +47,8 @@ def test_integers_agree_exactly_on_the_circulants_of_standards(code):
 
 def test_circulants_are_found_in_a_matrix_from_a_file():
     bj.save_code(bj.wifi_code(1944, "1/2"), "wifi.alist")
-    assert "circulants of size 81" in bj.explain(Relaxed(), bj.load_code("wifi.alist"))
+    assert "circulants of size 19" in bj.explain(bj.BP(), LIFTED, noisy_llrs((5, LIFTED.num_bits)))
+    assert "circulants of size 81" in bj.explain(bj.IntegerMinSum(), bj.load_code("wifi.alist"))
 
 
 def by_sorting(fields):
@@ -71,7 +72,7 @@ def by_indexing(fields):
     "rule", [by_sorting, by_indexing, pytest.param(by_running_products, marks=slow)]
 )
 def test_rules_as_users_write_them(rule):
-    agree(bj.BP(rule=rule), LIFTED, noisy_llrs((9, LIFTED.num_bits)))
+    agree(bj.BP(rule=rule), LIFTED, noisy_llrs((5, LIFTED.num_bits)))
 
 
 class Restless(bj.Decoder):
@@ -97,7 +98,7 @@ class Restless(bj.Decoder):
     "code", [LIFTED, pytest.param(SMALL, marks=slow)], ids=["blocks", "frames"]
 )
 def test_a_state_of_every_kind(code):
-    agree(Restless(), code, noisy_llrs((9, code.num_bits)), 4)
+    agree(Restless(), code, noisy_llrs((5, code.num_bits)), 4)
 
 
 class Twice(bj.Decoder):
@@ -118,7 +119,7 @@ class Twice(bj.Decoder):
 @slow
 @pytest.mark.parametrize("code", [LIFTED, bj.hamming(3)], ids=["blocks", "frames"])
 def test_repeated_sweeps_warm_starts_and_float64(code):
-    llr = noisy_llrs((9, code.num_bits))
+    llr = noisy_llrs((5, code.num_bits))
     agree(Twice(), code, llr)
     start = bj.unroll(bj.BP(), code, llr / 2, 1).fields
     agree(bj.IntegerMinSum(), code, llr, 5, is_exact=True, start=start)

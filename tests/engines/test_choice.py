@@ -41,12 +41,44 @@ class Changed(bj.Decoder):
         (Changed(jnp.sin), "`sin`"),
         (Changed(lambda h: h.astype(jnp.bfloat16).astype(h.dtype)), "bfloat16"),
         (Changed(lambda h: jax.debug.print("") or h), "side effects"),
+        (Changed(lambda h: h + h.argmin(0)[None]), "`argmin` across"),
         (bj.BP(rule=lambda h: h - h.mean(1, keepdims=True)), "across"),
     ],
 )
 def test_what_cannot_be_translated_is_refused_with_its_reason(decoder, reason):
     verdict = bj.explain(decoder, CODE)
     assert verdict.startswith("The XLA engine runs") and reason in verdict
+
+
+class Careless(bj.Decoder):
+    def step(self, graph, state, index):
+        return bj.Fields(*graph.sweep_layers(lambda _, h, u: (h, u + h.sum(0)[None]), *state))
+
+    def fields(self, graph, state):
+        return bj.Fields(graph.sum_at_bits(state.edge), state.edge)
+
+    def needs(self):
+        return bj.Needs(layers=True)
+
+
+def test_spare_slots_and_long_sorts_are_left_to_xla():
+    uneven = bj.Code.from_matrix([[1, 1, 1, 0, 0], [0, 0, 0, 1, 1], [1, 0, 0, 1, 0]])
+    assert "slots that a short check lacks" in bj.explain(Careless(), uneven)
+    assert "native engine runs" in bj.explain(Careless(), CODE)
+    assert "long axis" in bj.explain(bj.BP(rule=lambda h: jnp.sort(h, 0)), bj.hamming(7))
+
+
+def test_the_translator_leaks_no_tracer():
+    with jax.checking_leaks():
+        decoder = bj.BP(rule="min-sum", weights=[0.5, 0.75], schedule="layered")
+        assert "native engine runs" in bj.explain(decoder, CODE)
+
+
+def test_whole_powers_are_exact():
+    llr = 2 * np.arange(-12, 12, dtype="f")
+    decoder = Changed(lambda h: h**2.0 + 2.0 ** jnp.round(h))
+    wanted = 2 * ((llr / 2) ** 2 + 2 ** (llr / 2))
+    np.testing.assert_array_equal(bj.decode(decoder, CODE, llr, 1, tiling=NATIVE).llr, wanted)
 
 
 def test_xla_takes_over_unless_the_native_engine_was_demanded(monkeypatch):

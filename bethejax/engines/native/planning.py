@@ -18,7 +18,7 @@ from bethejax.machinery import Batch
 from bethejax.pytree import Frozen, is_traced, static
 
 _MOST_SLOTS = 400  # A rule is written out for each degree.
-_EDGES_IN_CACHE = 2**14
+_EDGES_IN_CACHE = 2**13
 _PLANS: dict[Hashable, dict[Hashable, "Plan"]] = {}  # for as long as a code's arrays live
 _ITEM_SIZES: dict[Hashable, int] = {}
 
@@ -30,34 +30,40 @@ class Plan(Frozen):
     across: Wiring | None  # None also for a code that JAX traces
     lanes: int = static()
     processor: linking.Processor = static()
+    break_even: float = static(default=0)  # the most frames at which circulants are faster
     ticket: Any = np.int32(0)  # by which Ctrl-C names the call
 
+    def _choice(self, frames: int) -> tuple[Wiring | None, int]:
+        """The circulants if they are to be used, and the frames that a vector would hold if not."""
+        is_faster = min(self.lanes, frames) <= self.break_even
+        return self.circulants if is_faster else None, min(
+            self.lanes, 1 << (frames - 1).bit_length()
+        )
+
     def wiring_for(self, code: Code, frames: int) -> Wiring:
-        if self.circulants and _beats_frames(self.circulants, code, self.lanes, frames):
-            return self.circulants
-        width = min(self.lanes, 1 << (frames - 1).bit_length())
-        if self.across is None:
-            return across_frames(devices.unfolded(code.layout), width, jax.numpy)
-        return self.across.narrowed(width)
+        blocks, width = self._choice(frames)
+        if blocks is None and self.across is not None:
+            return self.across.narrowed(width)
+        return blocks or across_frames(devices.unfolded(code.layout), width, jax.numpy)
 
     def describe(self, code: Code, frames: int) -> str:
-        if (blocks := self.circulants) and _beats_frames(blocks, code, self.lanes, frames):
+        blocks, width = self._choice(frames)
+        if blocks:
             share = code.num_edges / blocks.part("checks").vectors / blocks.width
             return (
                 f"A vector holds {blocks.width} checks of one frame, because the matrix has "
                 f"circulants of size {blocks.block}. They fill {share:.0%} of the lanes."
             )
-        width = min(self.lanes, 1 << (frames - 1).bit_length())
-        cause = "the circulants fill too few lanes" if blocks else "we found no large circulants"
-        cause = "JAX traces the code" if self.across is None else cause
+        cause = "we found no large circulants" if self.across else "JAX traces the code"
+        cause = "that fills more lanes than its circulants do" if self.circulants else cause
         return f"A vector holds one check of {width} frame{'s' * (width > 1)}, because {cause}."
 
 
 def make_plan(decoder: Decoder, batch: Batch) -> Plan:
     code, processor = batch.code, linking.this_processor()
     _check_code(code)
-    lanes = processor.vector_bytes // _item_size(decoder, batch)
-    lanes = min(lanes, 2**30 >> code.num_edges.bit_length())  # Offsets have 32 bits.
+    item = _item_size(decoder, batch)
+    lanes = min(processor.vector_bytes // item, 2**30 >> code.num_edges.bit_length())  # int32
     arrays, groups = jax.tree.flatten(code.layout)
     if is_traced(arrays):
         return Plan(None, None, lanes, processor)
@@ -67,18 +73,20 @@ def make_plan(decoder: Decoder, batch: Batch) -> Plan:
             weakref.finalize(array, _PLANS.pop, identity, None)
     if (key := (groups, lanes, processor)) not in known:
         with jax.core.eval_context():
-            blocks = along_circulants(code, lanes)
-            is_best = blocks and _beats_frames(blocks, code, lanes, lanes)
-            wirings = blocks, None if is_best else across_frames(code.layout, lanes, np)
-            known[key] = Plan(*jax.device_put(wirings), lanes=lanes, processor=processor)  # type: ignore[misc]
+            known[key] = _new_plan(code, lanes, item, processor)
     return known[key]
 
 
-def _beats_frames(circulants: Wiring, code: Code, lanes: int, frames: int) -> bool:
-    """We count vectors for each frame. Frames in lanes must be moved there, and fill the cache."""
-    walk = circulants.part("checks")
-    price = 4 if code.num_edges > _EDGES_IN_CACHE else 1.5
-    return walk.vectors <= price * code.num_edges / min(lanes, frames)
+def _new_plan(code: Code, lanes: int, item: int, processor: linking.Processor) -> Plan:
+    """A vector of frames has its price: its values are moved one by one, and may miss the cache.
+
+    While they stay in the cache, floats make up for that by their aligned loads.
+    """
+    blocks, edges = along_circulants(code, lanes), code.num_edges
+    price = 4 if edges > 2 * _EDGES_IN_CACHE else 1.5 if edges > _EDGES_IN_CACHE or item < 4 else 1
+    break_even = price * edges / blocks.part("checks").vectors if blocks else 0
+    across = across_frames(code.layout, lanes, np) if break_even < lanes else None
+    return Plan(jax.device_put(blocks), jax.device_put(across), lanes, processor, break_even)
 
 
 def _check_code(code: Code) -> None:

@@ -117,18 +117,21 @@ class Probe(Graph):
         if kinds[0] != kinds[1]:
             raise UntranslatableError("a layer's update changes the type of its fields")
 
+        wanted, details = places[: len(arrays)] + [EDGE] * len(old), Sweep(len(arrays), repeats)
+
         def sweep(*values: Value) -> Expression:
-            given = map(placed, map(_lone, values), places[: len(arrays)] + [EDGE] * len(old))
-            return Expression("sweep", bool, None, *given, detail=Sweep(len(arrays), repeats))
+            given = map(placed, map(_lone, values), wanted)
+            return Expression("sweep", bool, None, *given, detail=details)
 
-        def result(at: int, like: Array) -> Array:
-            def make(whole: Value) -> Expression:
-                return Expression("swept", like.dtype, places[at], _lone(whole), detail=at)
-
-            return _mark(make, like.shape, like.dtype, whole)
+        def result(at: int, dtype: Any, whole: Value) -> Expression:
+            return Expression("swept", dtype, places[at], _lone(whole), detail=at)
 
         whole = _mark(sweep, (), bool, *arrays, *jax.tree.leaves(new))
-        return jax.tree.unflatten(structure, list(itertools.starmap(result, enumerate(old))))
+        makers = (functools.partial(result, at, x.dtype) for at, x in enumerate(old))
+        results = [
+            _mark(make, x.shape, x.dtype, whole) for make, x in zip(makers, old, strict=True)
+        ]
+        return jax.tree.unflatten(structure, results)
 
     def at_step(self, value: Array | float, index: Array) -> Array:
         if np.ndim(value) == 0:
@@ -142,8 +145,8 @@ class Probe(Graph):
         def look_up(rows: Value, row: Value) -> Expression:
             if rows.shared is None or _lone(row).is_on_nodes:
                 raise UntranslatableError("the decoder computes a schedule from its frames")
-            place = FRAME if table.shape[1] == 1 else EDGE
-            return Expression("table", table.dtype, place, _lone(row), detail=rows.shared)
+            place = FRAME if rows.kind.shape[1] == 1 else EDGE
+            return Expression("table", rows.kind.dtype, place, _lone(row), detail=rows.shared)
 
         row = jnp.clip(index.astype(np.int32), 0, len(table) - 1)
         return _mark(look_up, (table.shape[1], len(index)), table.dtype, table, row)
@@ -187,7 +190,7 @@ class Probe(Graph):
                 allowed = None, FRAME, BIT if place == BIT else CHECK
                 if len(cells) != sum(counts) or any(x.place not in allowed for x in cells):
                     raise UntranslatableError("a node's rule reads what belongs to other nodes")
-                return Expression(name, parts[0].dtype, place, *cells, detail=firsts)
+                return Expression(name, cells[0].dtype, place, *cells, detail=firsts)
 
             if len({x.dtype for x in parts}) > 1:
                 raise UntranslatableError("a node's rule has a type that depends on the degree")
@@ -217,6 +220,7 @@ class Probe(Graph):
 
 
 def _mark(make: Callable[..., Any], shape: Shape, dtype: Any, *arrays: Array) -> Array:
+    """`make` outlives the trace, so it must not hold any of its arrays."""
     return MARKER.bind(*arrays, make=make, shape=shape, dtype=np.dtype(dtype))
 
 

@@ -76,7 +76,9 @@ class _Tracer:
         shape = (*rows.shape[1:], self.sizes.frames)
         kind = jax.core.ShapedArray(shape, rows.dtype)
         if place == FRAME and (rows.ndim > 1 or rows.dtype not in (np.float32, np.float64)):
-            return Value(kind, UntranslatableError("the decoder reads arrays in `data`"))
+            return Value(
+                kind, UntranslatableError("the decoder reads arrays or integers in `data`")
+            )
         self.inputs.append(rows)
         cell = Expression("input", rows.dtype, place, detail=len(self.inputs) - 1)
         return Value(kind, np.full((1,) * len(shape), cell))

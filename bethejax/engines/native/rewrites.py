@@ -87,11 +87,16 @@ def cosh(x: Array) -> Array:
 
 
 def power(x: Array, y: Array) -> Array:
-    y = y.astype(x.dtype)
+    x, y = jnp.broadcast_arrays(x, y.astype(x.dtype))
     size = jnp.where((jnp.abs(x) == 1) | (y == 0), 1, exp(y * log(jnp.abs(x))))
     size = jnp.where(jnp.isnan(y) & (x != 1), y, size)
     is_whole = jnp.floor(y) == y
     signed = jnp.where(is_whole & (jnp.floor(y / 2) != y / 2), flipped(size, as_bits(x)), size)
+    product, square = jnp.ones_like(x), x  # Small whole powers should be exact where they can.
+    for digit in range(6):
+        product = jnp.where(jnp.abs(y).astype(np.int32) >> digit & 1, product * square, product)
+        square = square * square
+    signed = jnp.where(is_whole & (jnp.abs(y) < 64), jnp.where(y < 0, 1 / product, product), signed)
     return jnp.where((x < 0) & (x > -np.inf) & ~is_whole, np.nan, signed)
 
 
@@ -106,8 +111,8 @@ def sign(x: Array) -> Array:
     return jnp.where(x > 0, one, jnp.where(x < 0, -one, x))
 
 
-def _rows(x: Array, axis: int) -> list[Array]:
-    if x.shape[axis] > 64:
+def _rows(x: Array, axis: int, most: int = 64) -> list[Array]:
+    if x.shape[axis] > most:
         raise UntranslatableError("the decoder sorts, searches or accumulates along a long axis")
     return [lax.slice_in_dim(x, at, at + 1, axis=axis) for at in range(x.shape[axis])]
 
@@ -133,7 +138,7 @@ def sort(*arrays: Array, dimension: int, is_stable: bool, num_keys: int) -> list
     """Swapping neighbours keeps equal keys in their order. NaNs go last."""
     if num_keys != 1 or not (is_stable or len(arrays) == 1):
         raise UntranslatableError("the decoder sorts by several keys, or leaves ties open")
-    rows = list(zip(*(_rows(x, dimension) for x in arrays), strict=True))
+    rows = list(zip(*(_rows(x, dimension, most=24) for x in arrays), strict=True))
     for end in range(1, len(rows)):
         for at in reversed(range(end)):
             a, b = rows[at : at + 2]

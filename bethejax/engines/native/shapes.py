@@ -46,7 +46,7 @@ class Sizes(NamedTuple):
         nodes = self.node_axis(shape)
         found = {n: at for at, n in enumerate(shape) if n in self[1:] or (at == nodes and n > 1)}
         if any(shape.count(length) > 1 for length in found):
-            raise UntranslatableError(f"the decoder pairs up nodes or frames, in shape {shape}")
+            raise UntranslatableError("the decoder pairs up nodes or frames")
         return found
 
     def of_cells(self, shape: Shape) -> Shape:

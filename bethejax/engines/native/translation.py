@@ -28,7 +28,8 @@ from bethejax.kernels import moves
 _TYPES = {"bool", "float32", "float64", *(f"{u}int{8 << k}" for u in ("", "u") for k in range(4))}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _UNCHANGED = {"copy", "stop_gradient", "optimization_barrier", "pvary", "name"}
-_REDUCTIONS = {"sum": "add", "prod": "mul"} | {x: x for x in ("max", "min", "and", "or", "xor")}
+_REDUCTIONS = {f"reduce_{x}": x for x in ("max", "min", "and", "or", "xor")}
+_REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
 _MOST_ROUNDS = 64
 
 # A move on the graph. It never runs: its parameter `make` gives the expressions of its result.
@@ -138,18 +139,16 @@ def _translated(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[C
             for kind, *given in zip(kinds, [values[0]] * len(kinds), *branches, strict=True)
         ]
     cells, (kind, *_) = [x.cells for x in values], kinds
+    if operation := _REDUCTIONS.get(name):
+        return [_reduced(sizes, operation, values[0], options["axes"])]
+    before = [x.kind.shape for x in values]
+    if any(sizes.wide(x).keys() - sizes.wide(y.shape).keys() for x in before for y in kinds):
+        raise shapes.mixes(name)
     if name in REWRITES:
         given = {key: x for key, x in options.items() if key not in ("accuracy", "out_sharding")}
         results = call(sizes, functools.partial(REWRITES[name], **given), *values)
         return [x.cells for x in jax.tree.leaves(results)]
-    if name.removeprefix("reduce_") in _REDUCTIONS and "axes" in options:
-        return [
-            _reduced(sizes, _REDUCTIONS[name.removeprefix("reduce_")], values[0], options["axes"])
-        ]
 
-    before = [x.kind.shape for x in values]
-    if any(sizes.wide(x).keys() - sizes.wide(y.shape).keys() for x in before for y in kinds):
-        raise shapes.mixes(name)
     if name == "round":
         name = "round" if options["rounding_method"] else "round_away"
     found: Any
@@ -203,7 +202,7 @@ def _imported(sizes: Sizes, kind: Any, shared: Callable[[], Any]) -> Value:
         count = math.prod(kind.shape) if wide else 1
         place = next((x for x, n in sizes.of_places.items() if [n] == [count] == list(wide)), None)
         if wide and place is None:
-            raise UntranslatableError(f"the decoder has an array of shape {kind.shape} of its own")
+            raise UntranslatableError("the decoder has an array that fits no kind of node")
     except UntranslatableError as reason:
         return Value(kind, reason, shared)
 

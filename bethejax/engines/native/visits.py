@@ -110,8 +110,12 @@ class Visit:
     def arguments(self, x: Expression, slot: int | None) -> list[Key]:
         if x in self.known or x.operation in ("to_edges", "from_edge"):
             return []
+        if x.operation == "slot" and x.detail >= self.case.degree:
+            raise UntranslatableError("a layer's update reads slots that a short check lacks")
         if x.operation == "slot":
-            return [(x.arguments[0], x.detail)] if x.detail < self.case.degree else []
+            return [(x.arguments[0], x.detail)]
+        if x.operation == "select_n" and (test := x.arguments[0]).operation == "has_slot":
+            return [(x.arguments[1 + (test.detail < self.case.degree)], None)]
         if x.operation in ("by_degree", "update"):
             return [(x.arguments[x.detail[self.case.slots] + (slot or 0)], None)]
         return [(y, slot if y.place == EDGE else None) for y in x.arguments]
@@ -124,11 +128,13 @@ class Visit:
                 return filled(x.detail, x.dtype, self.width)
             case "has_slot":
                 return filled(x.detail < self.case.degree, bool, self.width)
-            case "slot" | "from_edge" if x.detail >= self.case.degree:
+            case "from_edge" if x.detail >= self.case.degree:
                 return filled(0, x.dtype, self.width)
             case "input" | "carried" | "to_edges" | "from_edge":
                 return self.load(b, x, slot)
             case "slot" | "own" | "spread" | "by_degree" | "update":
+                return given[0]
+            case "select_n" if len(given) == 1:
                 return given[0]
             case "table":
                 return self._look_up(b, x, slot, *given)
