@@ -112,9 +112,9 @@ def _prepared(
 
 @functools.lru_cache(_MOST_REMEMBERED)
 def _flat_loop(structure: Any) -> Callable[..., list[Array]]:
-    def loop(llr: Array, *arrays: Array) -> list[Array]:
+    def lone_loop(llr: Array, *arrays: Array) -> list[Array]:
         code, run = structure.unflatten(arrays)
         found = native_loop(run, Batch(code, llr))
         return [] if isinstance(found, Refusal) else jax.tree.leaves(found.result)
 
-    return jax.jit(loop)
+    return jax.jit(lone_loop)

@@ -208,12 +208,13 @@ def test_compiled_programs_are_kept_unless_that_is_turned_off(monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path.cwd() / "cache"))
     monkeypatch.delenv("BETHEJAX_NO_CACHE")
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     np.savetxt("llr.txt", [[3, -1, 3, 3, 3, 3, 3]])
 
     def run(*flags):
         words = [sys.executable, "-m", "bethejax", *flags, "decode", "hamming:3", "llr.txt"]
         assert b"warning" not in subprocess.run(words, check=True, capture_output=True).stderr
-        return list(Path("cache").rglob("jit_native_loop-*-cache"))
+        return list(Path("cache").rglob("jit_lone_loop-*-cache"))
 
     assert not run("--no-cache")
     (entry,) = run()
