@@ -86,7 +86,7 @@ def checks() -> list[Check]:
     return [
         *(Check(x, functools.partial(_decoding, *y), _OVER_STEPS) for x, y in decoding.items()),
         Check("integers on circulants", lambda: _engines(bj.IntegerMinSum(), 1), 0),
-        Check("floats on circulants", lambda: _engines(_DECODERS["layered min-sum"], _FRAMES)),
+        Check("floats on circulants", lambda: _engines(_DECODERS["layered min-sum"], 3)),
         Check("a gradient", lambda: _gradient(regular)),
         Check("the encoder", lambda: max(map(_encoding, (regular, standard)))),
         Check("AWGN", _gaussian_noise),

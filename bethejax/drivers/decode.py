@@ -91,16 +91,9 @@ def explain(
     >>> print(bj.explain(bj.BP(), bj.hamming(3), tiling=bj.Tiling(engine="xla")))
     The XLA engine runs, because it was asked for.
     """
-    if unknown := options.keys() - {
-        "max_steps",
-        "syndrome",
-        "check_llr",
-        "start",
-        "data",
-        "tiling",
-    }:
+    rows = {name: options.pop(name, None) for name in ("syndrome", "check_llr", "start", "data")}
+    if unknown := options.keys() - {"max_steps", "tiling"}:
         raise InputError(f"decode has no argument {min(unknown)!r}")
-    rows: Any = {name: options.get(name) for name in ("syndrome", "check_llr", "start", "data")}
     is_assumed = llr is None and isinstance(code, Code)
     llr = np.zeros(code.num_bits, np.float32) if is_assumed else llr  # type: ignore[union-attr]
     batch = make_batch(code, llr, **rows, quiet=True)

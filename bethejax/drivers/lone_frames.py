@@ -78,13 +78,11 @@ def _remembered(
 ) -> _Call | None:
     settings, kind = jax.tree.flatten(decoder)
     values = [repr(x) if type(x) in _SCALARS else _is_free(x) and id(x) for x in settings]
-    if False in values or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return None  # A NumPy array may have been edited since.
+    if False in values:  # A NumPy array may have been edited since.
+        return None
     switches = os.environ.get("BETHEJAX_ENGINE"), jax.enable_x64.value, jax.default_device.value
-    key, known = (
-        (kind, *values, llr.shape, max_steps, tiling, switches),
-        _CALLS.setdefault(code, {}),
-    )
+    key = kind, *values, llr.shape, max_steps, tiling, switches, jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    known = _CALLS.setdefault(code, {})
     try:
         return known[key]
     except KeyError:

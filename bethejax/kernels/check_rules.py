@@ -97,7 +97,8 @@ def saturating_sum(a: Array, b: Array, most: int = 127) -> Array:
     >>> bj.saturating_sum(jnp.int8([100, -100, 5]), jnp.int8([100, -100, 5])).tolist()
     [127, -127, 10]
     """
-    if is_native():  # LLVM knows this for one instruction, where XLA would really widen.
+    if is_native() and jnp.result_type(a, b) == jnp.int8:
+        # LLVM knows this for one instruction, where XLA would really widen.
         return jnp.clip(jnp.clip(a.astype(jnp.int16) + b, -128, 127).astype(jnp.int8), -most, most)
     return jnp.clip(a, -most - jnp.minimum(b, 0), most - jnp.maximum(b, 0)) + b
 

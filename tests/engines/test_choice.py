@@ -91,6 +91,8 @@ def test_xla_takes_over_unless_the_native_engine_was_demanded(monkeypatch):
             driver(bj.BP(), CODE, LLR, 1, tiling=NATIVE)
     with pytest.raises(bj.InputError, match="`decode` alone"):
         bj.sweep(CODE, bj.BP(), 1.0, tiling=NATIVE)
+    with pytest.raises(bj.InputError, match="no argument 'steps'"):
+        bj.explain(decoder, CODE, steps=3)
     with pytest.raises(bj.InputError, match="'native' or 'xla'"):
         bj.Tiling(engine="llvm")
 
