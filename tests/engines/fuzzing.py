@@ -215,7 +215,7 @@ def check_problem(seed, family=None, name=None):
         options["check_llr"] = rng.choice([np.inf, 2, -1, 0], code.num_checks)
     verdict = bj.explain(known[name], code, llr, **options)
     is_ambiguous = len({1, code.num_bits, code.num_checks, code.num_edges}) < 4
-    if is_ambiguous and ("kinds of node" in verdict or "a value for each" in verdict):
+    if is_ambiguous and verdict.startswith("The XLA engine runs, because the decoder"):
         return verdict  # An array's length does not say then what it belongs to.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of the cap, and of LLRs without a negative one
