@@ -78,61 +78,12 @@ class OSD(Decoder[Record]):
         inner = self.decoder.step(graph, state.inner, index)
         if graph.max_steps is None:
             return state._replace(inner=inner)
-        h, edge = self.decoder.fields(graph, inner)
-        now = [graph.plain(h)]
-        if graph.is_soft:
-            now.append(self.energy_in_use().tempered(graph).check_beliefs(edge))
-        beliefs = state.beliefs + lax.stop_gradient(jnp.concatenate(now))
-        is_stuck = ~self.decoder.decide(graph, inner).is_codeword
-        is_due = ((index + 1) % self.window == 0) | (index + 1 == graph.max_steps)
-
-        wanted = (index >= 0) & ((is_due & is_stuck) | (self.always & state.was_stuck & ~is_stuck))
-        found = state.best, lax.stop_gradient(state.cost)
-        found = self._search(graph, found, wanted, lambda: self._shaken(beliefs, index))
-        if self.always:
-            found = self._search(graph, found, (index == 0) & state.was_stuck, graph.all_priors)
-        return Record(inner, jnp.where(is_due[None], 0, beliefs), *found, is_stuck)
-
-    def _search(
-        self, graph: Graph, found: tuple[Array, Array], wanted: Array, start: Callable[[], Array]
-    ) -> tuple[Array, Array]:
-        """The better of the word found so far and one near `start()`, with its cost."""
-
-        def search() -> tuple[Array, Array]:
-            given = start(), wanted, self.order, self.suspects
-            if self.clusters is None:
-                word, cost = self.energy_in_use().reencode(graph, *given)
-            else:
-                word, cost = graph.reencode_clusters(*given, self.clusters)
-            return jnp.where((cost < found[1])[None], word, found[0]), jnp.minimum(cost, found[1])
-
-        return lax.cond(wanted.any(), search, lambda: found)
-
-    def _shaken(self, beliefs: Array, index: Array) -> Array:
-        if self.dither is None:
-            return beliefs
-
-        # JAX 0.10 cannot compile Philox in a program that spans several devices.
-        kind = "threefry2x32" if jax.sharding.get_abstract_mesh().size > 1 else "philox4x32"
-
-        def draw(index: Array) -> Array:
-            key = jax.random.fold_in(jax.random.key(0, impl=kind), index)
-            return jax.random.normal(key, beliefs.shape[:1], beliefs.dtype)
-
-        noise = jax.vmap(draw, out_axes=1)(index)
-        return beliefs + jnp.sign(beliefs) * noise * self.dither * self.window / 2
+        now = lax.stop_gradient(jnp.concatenate(readings(self, graph, inner)))
+        state = state._replace(inner=inner, beliefs=state.beliefs + now)
+        return searched(self, graph, state, ~self.decoder.decide(graph, inner).is_codeword, index)
 
     def decide(self, graph: Graph, state: Record) -> Decision:
-        bits, field, is_codeword, is_done = self.decoder.decide(graph, state.inner)
-        cost = self.energy_in_use().cost(graph, bits)
-        is_better = state.cost < jnp.where(is_codeword, cost, jnp.inf)
-        size = jnp.maximum(jnp.abs(field), jnp.finfo(field.dtype).tiny)
-        return Decision(
-            jnp.where(is_better[None], state.best, bits),
-            jnp.where(is_better[None], jnp.where(state.best, -size, size), field),
-            is_codeword | (state.cost < jnp.inf),
-            is_done,
-        )
+        return with_best(self, graph, state, self.decoder.decide(graph, state.inner))
 
     def fields(self, graph: Graph, state: Record) -> Fields:
         return self.decoder.fields(graph, state.inner)
@@ -147,6 +98,82 @@ class OSD(Decoder[Record]):
         return lax.stop_gradient(state)._replace(
             inner=self.decoder.at_rest(graph, state.inner, index)
         )
+
+
+def readings(osd: OSD, graph: Graph, inner: Any) -> list[Array]:
+    """What a step adds to the beliefs: the fields of the bits, and of any soft checks."""
+    h, edge = osd.decoder.fields(graph, inner)
+    if not graph.is_soft:
+        return [graph.plain(h)]
+    return [graph.plain(h), osd.energy_in_use().tempered(graph).check_beliefs(edge)]
+
+
+def searches_due(
+    osd: OSD, max_steps: Any, was_stuck: Array, is_stuck: Array, index: Array
+) -> tuple[Array, Array]:
+    """After this step, which frames search from their beliefs, and which from the channel."""
+    is_due = (_ends_window(osd, max_steps, index) & is_stuck) | (osd.always & was_stuck & ~is_stuck)
+    return (index >= 0) & is_due, osd.always & (index == 0) & was_stuck
+
+
+def _ends_window(osd: OSD, max_steps: Any, index: Array) -> Array:
+    return ((index + 1) % osd.window == 0) | (index + 1 == max_steps)
+
+
+def searched(osd: OSD, graph: Graph, state: Record, is_stuck: Array, index: Array) -> Record:
+    """The record after the searches that are due."""
+    wanted, from_channel = searches_due(osd, graph.max_steps, state.was_stuck, is_stuck, index)
+    found = state.best, lax.stop_gradient(state.cost)
+    found = _search(osd, graph, found, wanted, lambda: _shaken(osd, state.beliefs, index))
+    if osd.always:
+        found = _search(osd, graph, found, from_channel, graph.all_priors)
+    beliefs = jnp.where(_ends_window(osd, graph.max_steps, index)[None], 0, state.beliefs)
+    return Record(state.inner, beliefs, *found, is_stuck)
+
+
+def _search(
+    osd: OSD, graph: Graph, found: tuple[Array, Array], wanted: Array, start: Callable[[], Array]
+) -> tuple[Array, Array]:
+    """The better of the word found so far and one near `start()`, with its cost."""
+
+    def search() -> tuple[Array, Array]:
+        given = start(), wanted, osd.order, osd.suspects
+        if osd.clusters is None:
+            word, cost = osd.energy_in_use().reencode(graph, *given)
+        else:
+            word, cost = graph.reencode_clusters(*given, osd.clusters)
+        return jnp.where((cost < found[1])[None], word, found[0]), jnp.minimum(cost, found[1])
+
+    return lax.cond(wanted.any(), search, lambda: found)
+
+
+def _shaken(osd: OSD, beliefs: Array, index: Array) -> Array:
+    if osd.dither is None:
+        return beliefs
+
+    # JAX 0.10 cannot compile Philox in a program that spans several devices.
+    kind = "threefry2x32" if jax.sharding.get_abstract_mesh().size > 1 else "philox4x32"
+
+    def draw(index: Array) -> Array:
+        key = jax.random.fold_in(jax.random.key(0, impl=kind), index)
+        return jax.random.normal(key, beliefs.shape[:1], beliefs.dtype)
+
+    noise = jax.vmap(draw, out_axes=1)(index)
+    return beliefs + jnp.sign(beliefs) * noise * osd.dither * osd.window / 2
+
+
+def with_best(osd: OSD, graph: Graph, state: Record, inner: Decision) -> Decision:
+    """The inner decoder's decision, unless the searches have found a likelier word."""
+    bits, field, is_codeword, is_done = inner
+    cost = osd.energy_in_use().cost(graph, bits)
+    is_better = state.cost < jnp.where(is_codeword, cost, jnp.inf)
+    size = jnp.maximum(jnp.abs(field), jnp.finfo(field.dtype).tiny)
+    return Decision(
+        jnp.where(is_better[None], state.best, bits),
+        jnp.where(is_better[None], jnp.where(state.best, -size, size), field),
+        is_codeword | (state.cost < jnp.inf),
+        is_done,
+    )
 
 
 def _blank(graph: Graph, inner: Any) -> Record:

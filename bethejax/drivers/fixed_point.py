@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,8 @@ from bethejax.cap.at_fixed_points import enough_cap_at_rest, guarded_rest
 from bethejax.cap.guard import warns_of_cap
 from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder
+from bethejax.engines.choice import on_either_engine, or_refusal, with_engine
+from bethejax.engines.loops.fixed_point import watch_natively
 from bethejax.errors import InputError, whole_number
 from bethejax.kernels import Fields, Graph
 from bethejax.machinery import compiled, convergence, implicit_gradients, stability, states, tiles
@@ -54,6 +57,7 @@ class FixedPoint(Frozen):
 class _Settling(Run):
     tolerance: Array | float
     max_steps: int = static()
+    native: Any = None
 
 
 def fixed_point(
@@ -86,15 +90,19 @@ def fixed_point(
     if not is_traced(tolerance) and not tolerance > 0:
         raise InputError(f"tolerance must be positive, not {tolerance!r}")
     limit = whole_number("max_steps", max_steps)
-    return _fixed_point(*_Settling.checked(decoder, batch, tiling, tolerance, limit))
+    return _fixed_point(*with_engine(*_Settling.checked(decoder, batch, tiling, tolerance, limit)))
 
 
-@compiled
 def _loop(run: _Settling, batch: Batch) -> FixedPoint:
     """Iterate each tile on plain fields, out of autodiff's sight, and then attach derivatives."""
     decoder, tolerance = run.decoder, jnp.asarray(run.tolerance, batch.llr.dtype)
-    still = lax.stop_gradient((decoder, tolerance))
-    iterate = functools.partial(stability.iterate, *still, run.max_steps)
+    still = lax.stop_gradient(replace(run, tolerance=tolerance))
+    watcher = functools.partial(convergence.watch_all, still.decoder)
+    if run.native is not None:
+        watcher = functools.partial(watch_natively, still, batch.code)
+    iterate = functools.partial(
+        stability.iterate, still.decoder, watcher, still.tolerance, run.max_steps
+    )
 
     def one_tile(graph: Graph) -> FixedPoint:
         start = convergence.at_start(*lax.stop_gradient((decoder, graph)))
@@ -114,4 +122,5 @@ def _loop(run: _Settling, batch: Batch) -> FixedPoint:
     return blank_invalid(point, batch.is_valid())
 
 
-_fixed_point = warns_of_cap(on_each_device(_loop), enough=enough_cap_at_rest)
+_on_either = on_either_engine(compiled(or_refusal(_loop)), compiled(_loop))
+_fixed_point = warns_of_cap(on_each_device(_on_either), enough=enough_cap_at_rest)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +13,9 @@ from bethejax.bethe import residual
 from bethejax.cap.guard import guarded, warns_of_cap
 from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder
+from bethejax.engines.choice import is_transformed, on_either_engine, or_refusal, with_engine
+from bethejax.engines.loops.contract import natively
+from bethejax.engines.loops.unroll import Ending, unroll_flat
 from bethejax.errors import whole_number
 from bethejax.kernels import Fields, Graph, is_negative
 from bethejax.machinery import Batch, blank_invalid, compiled, make_batch, states, tiles
@@ -47,6 +52,7 @@ class Unrolling(Run):
     steps: int = static()
     diagnostics: bool = static(default=False)
     last_only: bool = static(default=False)
+    native: Any = None
 
 
 def unroll(
@@ -76,16 +82,17 @@ def unroll(
         llr, steps = None, llr  # type: ignore[assignment]
     batch = make_batch(code, llr, syndrome, check_llr, start, data)
     steps = whole_number("steps", steps)
-    return _unroll(*Unrolling.checked(decoder, batch, tiling, steps, diagnostics, last_only))
+    run, batch = Unrolling.checked(decoder, batch, tiling, steps, diagnostics, last_only)
+    # XLA would take over from a kernel under `grad` and `vmap`, so we need not even trace one.
+    return _unroll(*((run, batch) if is_transformed((run, batch)) else with_engine(run, batch)))
 
 
-@compiled
 @in_differentiable_form
-def _loop(run: Unrolling, batch: Batch, form: tiles.Form) -> Attempt:
+def _unroll_flat(run: Unrolling, batch: Batch, form: tiles.Form) -> Ending:
     """Cut the batch into tiles, take all steps on each, and put the records in the user's order."""
     decoder = run.decoder
 
-    def one_tile(graph: Graph) -> tuple[Trace, Array, Array]:
+    def one_tile(graph: Graph) -> Ending:
         graph = replace(graph, max_steps=run.steps)
 
         def step(state: State, index: Array) -> tuple[State, dict[str, Array] | None]:
@@ -95,17 +102,24 @@ def _loop(run: Unrolling, batch: Batch, form: tiles.Form) -> Attempt:
         state, records = checkpointed_scan(step, states.begin(decoder, graph), run.steps)
         if run.last_only:
             records = {name: value[None] for name, value in _record(run, graph, state).items()}
-        fields = states.plain_fields(decoder, graph, state)
         _, _, is_codeword, is_done = decoder.decide(graph, state)
-        trace = Trace(fields=fields, is_capped=jnp.zeros_like(is_done), **records)
-        return trace, is_codeword, is_done
+        return Ending(records, states.plain_fields(decoder, graph, state), is_codeword, is_done)
 
     stored = stored_states(decoder, run.steps)
     lanes = make_plan(run.tiling, batch.num_edges, stored_states=stored).lanes
-    trace, is_codeword, is_done = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, form))
-    llr = tiles.unsort(trace.llr, batch.code.layout.bit_order)
-    trace = replace(trace, llr=llr, fields=tiles.unsort_fields(trace.fields, batch.code))
-    return Attempt(blank_invalid(trace, batch.is_valid()), ~is_done, (llr[:, -1] < 0, is_codeword))
+    end = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, form))
+    records = end.records | {"llr": tiles.unsort(end.records["llr"], batch.code.layout.bit_order)}
+    return end._replace(records=records, fields=tiles.unsort_fields(end.fields, batch.code))
+
+
+def _loop(run: Unrolling, batch: Batch) -> Attempt:
+    if run.native is None:
+        end = _unroll_flat(run, batch)
+    else:
+        end = natively(unroll_flat, _unroll_flat, run.native, replace(run, native=None), batch)
+    trace = Trace(fields=end.fields, is_capped=jnp.zeros_like(end.is_done), **end.records)
+    answer = trace.llr[:, -1] < 0, end.is_codeword
+    return Attempt(blank_invalid(trace, batch.is_valid()), ~end.is_done, answer)
 
 
 def _record(run: Unrolling, graph: Graph, state: State) -> dict[str, Array]:
@@ -124,5 +138,5 @@ def _record(run: Unrolling, graph: Graph, state: State) -> dict[str, Array]:
     }
 
 
-unroll_here = guarded(_loop)
+unroll_here = guarded(on_either_engine(compiled(or_refusal(_loop)), compiled(_loop)))
 _unroll = warns_of_cap(on_each_device(unroll_here))

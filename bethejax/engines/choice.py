@@ -2,30 +2,34 @@
 
 import math
 import os
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters.partial_eval import DynamicJaxprTracer
 
 from bethejax import interrupts
 from bethejax.aliases import PyTree
+from bethejax.decoders import OSD
 from bethejax.engines.decoding import Decoded, Decoding, attempt
+from bethejax.engines.loops import decode, osd
+from bethejax.engines.loops.contract import natively
 from bethejax.engines.native.expressions import UntranslatableError
 from bethejax.engines.xla.loop import decode_flat, xla_loop
 from bethejax.errors import InputError
 from bethejax.kernels import devices
-from bethejax.machinery import Batch, compiled, make_plan
+from bethejax.machinery import Batch, Tiling, compiled
 from bethejax.machinery.hardware import check_engine
 from bethejax.machinery.resting import UntilRest
-from bethejax.machinery.runs import Attempt, Driver, on_either_arithmetic, wrapper
+from bethejax.machinery.runs import Attempt, Driver, Run, on_either_arithmetic, wrapper
 from bethejax.machinery.threads import count_threads, in_threads
 from bethejax.machinery.with_factors import WiredDecoder
 from bethejax.pytree import Frozen, is_traced, replace, static
 
-# A native thread pays for itself from this many edges on. So many updates of edges may take long.
-_EDGES_FOR_A_THREAD, _LONG_WORK = 2**18, 2**26
+AnyRun = TypeVar("AnyRun", bound=Run)
+_LONG_WORK = 2**26  # So many updates of edges may take long.
 
 
 class Refusal(Frozen):
@@ -42,16 +46,21 @@ class Refusal(Frozen):
         return cls(f"the translation failed with {cause}")
 
 
-def with_engine(run: Decoding, batch: Batch) -> tuple[Decoding, Batch]:
+def with_engine(run: AnyRun, batch: Batch) -> tuple[AnyRun, Batch]:
     """Add the native engine's plan to the run, unless it is clear already that XLA must run."""
     plan = _plan(run, batch)
     return _refused(run, plan) if isinstance(plan, Refusal) else replace(run, native=plan), batch
 
 
-def _plan(run: Decoding, batch: Batch) -> Any:
+def asked_for(tiling: Tiling | None) -> str | None:
+    """The engine that the user insists on. The environment can only change the default."""
     if (usual := os.environ.get("BETHEJAX_ENGINE") or None) is not None:
         check_engine("BETHEJAX_ENGINE", usual)
-    if ((run.tiling and run.tiling.engine) or usual) == "xla":
+    return (tiling and tiling.engine) or ("xla" if usual == "xla" else None)
+
+
+def _plan(run: Run, batch: Batch) -> Any:
+    if asked_for(run.tiling) == "xla":
         return Refusal("it was asked for")
     if not devices.is_cpu():
         return Refusal("the device is no CPU")
@@ -69,55 +78,74 @@ def _plan(run: Decoding, batch: Batch) -> Any:
         return Refusal.after(error)
 
 
-def _refused(run: Decoding, refusal: Refusal) -> Decoding:
+def _refused(run: AnyRun, refusal: Refusal) -> AnyRun:
     if run.tiling and run.tiling.engine == "native":
         raise InputError(f"the native engine cannot run, because {refusal.reason}")
     return replace(run, native=None)
 
 
-def loop(run: Decoding, batch: Batch) -> Attempt:
-    """Decode a batch on the engine that can."""
-    if run.native is None:
-        return xla_loop(run, batch)
-    found = native_loop(run, batch)
-    return xla_loop(_refused(run, found), batch) if isinstance(found, Refusal) else found
+def is_transformed(tree: PyTree) -> bool:
+    """Whether `grad`, `vmap` or the like is at work on it, and not `jit` alone."""
+    return any(
+        is_traced(x) and not isinstance(x, DynamicJaxprTracer) for x in jax.tree.leaves(tree)
+    )
 
 
-@compiled
-def native_loop(run: Decoding, batch: Batch) -> Attempt | Refusal:
+@wrapper
+def or_refusal(function: Driver, *arguments: PyTree) -> PyTree:
+    """Within `jit`, so that a refusal is remembered as a result is."""
     try:
-        return _call_kernel(run, batch)
+        return function(*arguments)
     except Exception as error:
         return Refusal.after(error)
 
 
+def on_either_engine(native: Driver, xla: Driver) -> Driver:
+    """The first, if the run has a plan and that driver does not refuse. Otherwise the second."""
+
+    def driver(run: Any, batch: Batch) -> PyTree:
+        if run.native is None:
+            return xla(run, batch)
+        found = native(run, batch)
+        return xla(_refused(run, found), batch) if isinstance(found, Refusal) else found
+
+    return driver
+
+
+@compiled
+@or_refusal
 @on_either_arithmetic
-def _call_kernel(run: Decoding, batch: Batch) -> Attempt:
-    from bethejax.engines.native import calls
+def native_loop(run: Decoding, batch: Batch) -> Attempt:
+    def elsewhere(run: Decoding, batch: Batch) -> tuple[Decoded, Array]:
+        return decode_flat(run, batch), jnp.array(True)
 
-    def portable(run: Decoding, batch: Batch) -> list[Array]:
-        result = decode_flat(run, batch)
-        return [*jax.tree.leaves(result), jnp.ones_like(result.is_codeword)]
-
-    worthwhile = max(len(batch.llr) * batch.num_edges // _EDGES_FOR_A_THREAD, 1)
-    threads = min(make_plan(run.tiling, batch.num_edges).threads, worthwhile)
-    *report, has_nan = calls.decode(run, batch, threads, portable)
-    others = replace(batch, llr=batch.llr[:, :0]).is_valid()
-    return attempt(run, batch, Decoded(*report), (has_nan | ~others).any())
+    here = osd.decode_flat if has_searches(run) else decode.decode_flat
+    return attempt(
+        run, batch, *natively(here, elsewhere, run.native, replace(run, native=None), batch)
+    )
 
 
-def _settled(run: Decoding, batch: Batch) -> Decoding | Refusal:
-    """Trace the loop without running it. The call that follows finds that trace."""
-    found = native_loop.eval_shape(run, batch)  # type: ignore[attr-defined]
-    return found if isinstance(found, Refusal) else run
+loop = on_either_engine(native_loop, xla_loop)
+
+
+def has_searches(run: Run) -> bool:
+    """A subclass of `OSD` may step in its own way."""
+    return type(run.decoder) is OSD
+
+
+def traced(native: Any, run: Decoding, batch: Batch) -> PyTree:
+    """The shapes of a jitted driver's result, or None if it refuses. JAX keeps the trace."""
+    found = native.eval_shape(run, batch)
+    return _refused(run, found).native if isinstance(found, Refusal) else found
 
 
 @wrapper
 def on_all_cores(driver: Driver, run: Decoding, batch: Batch) -> PyTree:
-    """A kernel starts its own threads, also under `jit`. The XLA engine gets Python's."""
+    """A kernel starts its own threads, also under `jit`. XLA's work gets Python's."""
+    if has_searches(run):
+        return in_threads(driver)(run, batch)
     if run.native is not None and count_threads(run, batch) > 1:
-        found = _settled(run, batch)
-        run = _refused(run, found) if isinstance(found, Refusal) else run
+        run = run if traced(native_loop, run, batch) else replace(run, native=None)
     if run.native is None:
         return in_threads(driver)(run, batch)
     work = math.prod(batch.shape) * batch.num_edges
@@ -131,7 +159,7 @@ def on_all_cores(driver: Driver, run: Decoding, batch: Batch) -> PyTree:
 def explanation(run: Decoding, batch: Batch) -> str:
     found = plan = _plan(run, batch)
     if not isinstance(plan, Refusal):
-        found = _settled(replace(run, native=plan), batch)
+        found = native_loop.eval_shape(replace(run, native=plan), batch)  # type: ignore[attr-defined]
     if isinstance(found, Refusal):
         is_forced = run.tiling and run.tiling.engine == "native"
         verdict = "The native engine cannot run" if is_forced else "The XLA engine runs"

@@ -40,5 +40,5 @@ class Decision(NamedTuple):
 def distance(old: Fields[Array], new: Fields[Array]) -> Array:
     """For each frame, the largest move of a field h in units of 1 + |h|. NaN counts as infinite."""
     pairs = zip(old, new, strict=True)
-    moves = jnp.concatenate([jnp.abs(b - a) / (1 + jnp.abs(b)) for a, b in pairs])
-    return jnp.where(jnp.isnan(moves), jnp.inf, moves).max(0)
+    moves = (jnp.abs(b - a) / (1 + jnp.abs(b)) for a, b in pairs)
+    return jnp.maximum(*(jnp.where(jnp.isnan(x), jnp.inf, x).max(0, initial=0) for x in moves))

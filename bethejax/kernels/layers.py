@@ -102,9 +102,7 @@ class Layer(Frozen):
             others = [*fields[slot + 1 :], *fields[:slot][::-1], start]
             own, is_edge = moves.part((bit, self.is_edge), slot)
             fields[slot] = updated(own, field, functools.reduce(box_plus, others), is_edge)
-        return jax.tree.map(
-            lambda x: x.reshape(edge.value.shape), devices.stage(moves.join, fields)
-        )
+        return jax.tree.map(lambda *slots: jnp.stack(slots), *fields)
 
     def _masked(self, edge: Field) -> Field:
         return edge if self.is_edge is None else moves.where(self.is_edge, edge, certain_like(edge))

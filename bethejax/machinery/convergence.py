@@ -1,14 +1,16 @@
 """Iterate a tile until each frame has converged, and tell convergence from a slow crawl."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from bethejax.aliases import State
 from bethejax.decoders import Decoder
-from bethejax.kernels import Graph, distance, moves
+from bethejax.kernels import Fields, Graph, distance, moves
 from bethejax.machinery import states
 from bethejax.sharding import vary_like
 
@@ -26,13 +28,24 @@ class Rest(NamedTuple):
     is_unstable: Array  # `stability.iterate` finds out these two
 
 
-class _Watch(NamedTuple):
+class Watch(NamedTuple):
+    """A frame on its way to rest."""
+
     state: State
     is_done: Array
     steps: Array
+    allowed: Array  # how many more it may take
     pause: Array  # steps since a field last moved by more than the tolerance
-    anchor: Array  # the fields when this window began
-    drift: Array  # their change over the window before
+    anchor: Fields  # the fields when this window began
+    drift: Fields  # their change over the window before
+
+    @property
+    def is_going(self) -> Array:
+        """A pause that begins within the limit gets the time that it takes to confirm it."""
+        return ~self.is_done & (self.allowed > jnp.where(self.pause > 0, -3 * _WINDOW, 0))
+
+
+Watcher: TypeAlias = Callable[[Array, Graph, Watch], Watch]  # `watch_all`, for one decoder
 
 
 def at_start(decoder: Decoder, graph: Graph) -> Rest:
@@ -41,50 +54,61 @@ def at_start(decoder: Decoder, graph: Graph) -> Rest:
 
 
 def iterate(
-    decoder: Decoder, tolerance: Array, limit: Array, graph: Graph, start: Rest, is_wanted: Array
+    decoder: Decoder, watcher: Watcher, tolerance: Array, allowed: Array, graph: Graph, start: Rest
 ) -> Rest:
-    """Step the wanted frames up to `limit` more times.
+    """Step each frame as often as it is `allowed` to, or until it rests."""
+    zeros = jax.tree.map(jnp.zeros_like, states.plain_fields(decoder, graph, start.state))
+    watch = Watch(
+        start.state,
+        jnp.zeros_like(start.converged),
+        start.steps,
+        allowed,
+        0 * start.steps,
+        zeros,
+        zeros,
+    )
+    watch = watcher(tolerance, graph, vary_like(watch, zeros))
+    probed = decoder.at_rest(graph, watch.state, watch.steps)
+    move = distance(*(states.plain_fields(decoder, graph, x) for x in (watch.state, probed)))
+    converged = watch.is_done & (move <= 4 * tolerance)
+    steps = start.steps + jnp.minimum(watch.steps - start.steps, allowed)
+    return start._replace(state=watch.state, converged=converged, steps=steps)
+
+
+def watch_all(decoder: Decoder, tolerance: Array, graph: Graph, watch: Watch) -> Watch:
+    def advance(old: Watch) -> Watch:
+        return moves.where(old.is_going, advanced(decoder, tolerance, graph, old), old)
+
+    return lax.while_loop(lambda watch: watch.is_going.any(), advance, watch)
+
+
+def advanced(decoder: Decoder, tolerance: Array, graph: Graph, old: Watch) -> Watch:
+    """Take one step.
 
     Small steps prove nothing, since a decoder may crawl. So the drifts of two windows give a rate
     of decay, and the way still to go at that rate must be within the tolerance too.
     """
+    state = states.step(decoder, graph, old.state, old.steps)
+    before, now = (states.plain_fields(decoder, graph, x) for x in (old.state, state))
+    move = distance(before, now)
     # A decoder may have a number for each step. A pause means nothing until those have run out.
-    schedule = longest_schedule(decoder, graph)
+    is_still = (move <= tolerance) & (old.steps + 1 >= longest_schedule(decoder, graph))
+    pause = jnp.where(is_still, old.pause + 1, 0)
+
+    drift = jax.tree.map(lambda x, anchor: (x - anchor) / (1 + jnp.abs(x)), now, old.anchor)
+    size = jnp.maximum(*(jnp.abs(x).max(0, initial=0) for x in drift))
     rounding = 2 * jnp.finfo(graph.theta.dtype).eps
+    unit = jnp.maximum(size, rounding)[None]
 
-    def is_going(watch: _Watch) -> Array:
-        # A pause that begins within the limit gets the time that it takes to confirm it.
-        grace = jnp.where(watch.pause > 0, 3 * _WINDOW, 0)
-        return is_wanted & ~watch.is_done & (watch.steps - start.steps - grace < limit)
+    def overlap(drift: Fields) -> Any:
+        return sum(((x / unit) * (y / unit)).sum(0) for x, y in zip(drift, old.drift, strict=True))
 
-    def advance(old: _Watch) -> _Watch:
-        state = states.step(decoder, graph, old.state, old.steps)
-        before, after = (states.plain_fields(decoder, graph, x) for x in (old.state, state))
-        move = distance(before, after)
-        pause = jnp.where((move <= tolerance) & (old.steps + 1 >= schedule), old.pause + 1, 0)
-
-        now = jnp.concatenate(after)
-        drift = (now - old.anchor) / (1 + jnp.abs(now))
-        size = jnp.abs(drift).max(0)
-        unit = jnp.maximum(size, rounding)[None]
-        rate = ((drift / unit) * (old.drift / unit)).sum(0) / ((old.drift / unit) ** 2).sum(0)
-        is_near = (size <= rounding) | (size * rate <= tolerance * (1 - rate))
-        is_due = (pause > 0) & (pause % _WINDOW == 0)
-        is_done = (is_due & (pause >= 3 * _WINDOW) & is_near) | ((pause > 0) & (move == 0))
-        anchor, drift = moves.where(is_due, (now, drift), (old.anchor, old.drift))
-        new = _Watch(state, is_done, old.steps + 1, pause, anchor, drift)
-        return moves.where(is_going(old), new, old)
-
-    zeros = jnp.zeros_like(jnp.concatenate(states.plain_fields(decoder, graph, start.state)))
-    watch = _Watch(
-        start.state, jnp.zeros_like(is_wanted), start.steps, 0 * start.steps, zeros, zeros
-    )
-    watch = lax.while_loop(lambda watch: is_going(watch).any(), advance, vary_like(watch, zeros))
-    probed = decoder.at_rest(graph, watch.state, watch.steps)
-    move = distance(*(states.plain_fields(decoder, graph, x) for x in (watch.state, probed)))
-    converged = watch.is_done & (move <= 4 * tolerance)
-    steps = start.steps + jnp.minimum(watch.steps - start.steps, limit)
-    return start._replace(state=watch.state, converged=converged, steps=steps)
+    rate = overlap(drift) / overlap(old.drift)
+    is_near = (size <= rounding) | (size * rate <= tolerance * (1 - rate))
+    is_due = (pause > 0) & (pause % _WINDOW == 0)
+    is_done = (is_due & (pause >= 3 * _WINDOW) & is_near) | ((pause > 0) & (move == 0))
+    anchor, drift = moves.where(is_due, (now, drift), (old.anchor, old.drift))
+    return Watch(state, is_done, old.steps + 1, old.allowed - 1, pause, anchor, drift)
 
 
 def longest_schedule(decoder: Decoder, graph: Graph) -> int:

@@ -27,7 +27,7 @@ class Tiling:
         threads: host threads for each device. On a CPU the cores are shared out; elsewhere 1.
         burst: steps between tests for finished frames, each of which makes the host wait for an
             accelerator. 1 on a CPU; elsewhere 4. Results do not depend on it.
-        engine: for `decode`, "xla" or "native", which raises where it cannot run. By default the
+        engine: "xla" or "native", which raises where it cannot run. By default the
             native engine runs where it can. It chooses its own `lanes`, `swap` and `burst`.
     """
 
@@ -49,11 +49,6 @@ class Tiling:
 def check_engine(name: str, engine: object) -> None:
     if not isinstance(engine, str) or engine not in ("native", "xla"):
         raise InputError(f"{name} must be 'native' or 'xla', not {engine!r}")
-
-
-def refuse_native(tiling: Tiling | None) -> None:
-    if tiling and tiling.engine == "native":
-        raise InputError("the native engine cannot run, because so far it serves `decode` alone")
 
 
 class Plan(NamedTuple):

@@ -18,7 +18,7 @@ from bethejax.codes import Code
 from bethejax.decoders import Decoder
 from bethejax.kernels import ODDS_LIMIT
 from bethejax.machinery.batch import Batch, check_data, check_decoder
-from bethejax.machinery.hardware import Tiling, for_decoder, refuse_native
+from bethejax.machinery.hardware import Tiling, for_decoder
 from bethejax.machinery.resting import until_rest
 from bethejax.machinery.with_factors import wired
 from bethejax.pytree import Frozen, is_traced, replace, static
@@ -54,7 +54,6 @@ class Run(Frozen):
             check_data(decoder, batch)
         use_odds = odds_suffice(decoder, batch.code, batch.llr.dtype, batch.is_soft)
         if not cls.stops_early:
-            refuse_native(tiling)
             use_odds = bool(use_odds)  # Reverse mode would pay for both sides of an open choice.
         return cls(decoder, for_decoder(tiling, decoder), use_odds, *settings), batch
 

@@ -15,7 +15,7 @@ from bethejax.bethe.soundness import is_sound
 from bethejax.decoders import Decoder
 from bethejax.kernels import Graph, moves, sign
 from bethejax.machinery import convergence, states
-from bethejax.machinery.convergence import Rest
+from bethejax.machinery.convergence import Rest, Watcher
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 
@@ -34,7 +34,13 @@ class _Runs(NamedTuple):
 
 
 def iterate(
-    decoder: Decoder, tolerance: Array, limit: int, graph: Graph, start: Rest, is_wanted: Array
+    decoder: Decoder,
+    watcher: Watcher,
+    tolerance: Array,
+    limit: int,
+    graph: Graph,
+    start: Rest,
+    is_wanted: Array,
 ) -> Rest:
     """`convergence.iterate`, with its verdicts filled in. Frames stay where they came to rest."""
     # On average the push goes with the means, so that it turns no weakly ordered state over.
@@ -48,13 +54,14 @@ def iterate(
     def go_on(turn: Array, runs: _Runs) -> _Runs:
         is_first, is_pushed = turn == 0, turn == 1
         theta = graph.theta + jnp.where(is_pushed, push * sign(means(runs.first)), 0)
+        is_open = jnp.where(is_first, is_wanted, runs.first.converged & ~runs.is_back)
         last = convergence.iterate(
             decoder,
+            watcher,
             jnp.where(is_first, tolerance, jnp.maximum(tolerance, _FINEST_TOLERANCE)),
-            jnp.where(is_first, limit, max(limit, _LEAST_STEPS)).astype(jnp.int32),
+            is_open * jnp.where(is_first, limit, max(limit, _LEAST_STEPS)).astype(jnp.int32),
             replace(graph, theta=theta),
             runs.last,
-            jnp.where(is_first, is_wanted, runs.first.converged & ~runs.is_back),
         )
         first = moves.where(is_first, last, runs.first)
         moved = jnp.abs(means(last) - means(first)).max(0)

@@ -108,7 +108,7 @@ def run_task(engine: bytes, pieces: bytes, settings: bytes) -> bytes | str:
     waiting = iter(pickle.loads(pieces))
     try:
         with contexts.applied(pickle.loads(settings)):
-            stream = open_stream(_checked(engine, settings), lambda: next(waiting, None))
+            stream = open_stream(_checked(engine, settings), lambda _: next(waiting, None))
             return pickle.dumps([done for done in stream if done is not None])
     except InputError as error:
         return str(error)

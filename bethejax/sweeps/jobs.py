@@ -16,6 +16,8 @@ from bethejax.sweeps.engine import Done, Piece
 
 # Points take turns of this length, so that one without an end holds up no other.
 _TURN_SECONDS = 2.0
+# A longer piece would spare Python little, and run further past a limit on errors.
+_PIECE_SECONDS = 0.15
 
 
 class Budget(NamedTuple):
@@ -39,18 +41,24 @@ class Job:
     frames: int = 0
     errors: int = 0
     new_frames: int = 0
+    new_seconds: float = 0
     spent: float | None = None  # seconds in its own turns, from its first result on
     early: dict[int, Done] = dataclasses.field(default_factory=dict)
     counted: list[Tally] = dataclasses.field(default_factory=list)
     unsaved: list[Tally] = dataclasses.field(default_factory=list)
+
+    @property
+    def pace(self) -> float:
+        """Frames a second on one thread, or 0 if that is not known yet."""
+        return self.new_seconds and self.new_frames / self.new_seconds
 
     def next_range(self, size: int) -> tuple[int, int] | None:
         self.skip_stored()
         if not self.wants_more():
             return None
         start = self.issued
-        # Pieces end at multiples of their size, and of 2**32, where a frame's number carries.
-        ends = [(start // size + 1) * size, (start // 2**32 + 1) * 2**32, self.budget.frames]
+        # Pieces end at multiples of 2**32, where a frame's number carries.
+        ends = [start + size, (start // 2**32 + 1) * 2**32, self.budget.frames]
         self.issued = min(ends + [first for first in self.stored if first > start])
         return start, self.issued - start
 
@@ -64,6 +72,7 @@ class Job:
         self.early[done.piece.start] = done
         self.errors_seen += int(np.count_nonzero(done.scores[:, 0]))
         self.new_frames += done.piece.frames
+        self.new_seconds += done.seconds
         self.skip_stored()
 
     def wants_more(self) -> bool:
@@ -134,11 +143,14 @@ class Schedule:
         with self._lock:
             return list(dict.fromkeys(self.jobs[index].engine for index in self._in_turn()))
 
-    def next_piece(self, engine: int) -> Piece | None:
+    def next_piece(self, engine: int, most_chunks: int = 1) -> Piece | None:
         with self._lock:
             for index in self._in_turn():
                 job = self.jobs[index]
-                if job.engine == engine and (frames := job.next_range(self.chunk)):
+                size = self.chunk * int(
+                    min(max(job.pace * _PIECE_SECONDS / self.chunk, 1), most_chunks)
+                )
+                if job.engine == engine and (frames := job.next_range(size)):
                     return Piece(index, job.noise, *frames, job.is_watched)
         return None
 

@@ -18,11 +18,12 @@ from bethejax.decoders import OSD, Decoder, IntegerMinSum
 from bethejax.drivers.decode import Decoded, decode_here
 from bethejax.errors import InputError
 from bethejax.machinery import Batch, check_decoder, widened
-from bethejax.pytree import field_names, static
+from bethejax.pytree import field_names, replace, static
 from bethejax.results import CAPPED, NO_CODEWORD, WRONG_CODEWORD
 from bethejax.sweeps import engine
-from bethejax.sweeps.engine import Done, Engine, Stream, Supply
+from bethejax.sweeps.engine import Done, Engine, Supply
 from bethejax.sweeps.source import Source, frame_keys, make_source, random_bits
+from bethejax.sweeps.stream import Stream
 from bethejax.transport import TransportBlock, chain_of
 from bethejax.transport.chain import Chain
 from bethejax.transport.guesses import FAINT_LLR
@@ -120,10 +121,11 @@ def open_stream(
     if not isinstance(own.source, LinkSource):
         yield from Stream(own, next_piece, device)
         return
-    source, decoder = jax.device_put(own[:2], device or jax.local_devices()[0])
-    run = own.as_decoding(decoder)
+    source = (own := own.on(device)).source
+    assert isinstance(source, LinkSource)
+    run = own.as_decoding(replace(source.shapes(1), code=source.code))
     rows = np.arange(own.plan.chunk, dtype=np.uint32)
-    for serial, piece in enumerate(iter(next_piece, None)):
+    for serial, piece in enumerate(iter(lambda: next_piece(1), None)):
         began, numbers = time.perf_counter(), engine.numbers_of(own.seed, piece, 0)
         batch, words = widened(engine.draw, ())(source, np.float32(piece.noise), numbers, rows)
         if np.isnan(np.asarray(batch.llr).min()):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bethejax.bethe import Energy, potentials
-from bethejax.cap.in_sweeps import is_capped_error
+from bethejax.cap.signs import is_capped_error
 from bethejax.channels import LinearGaussian
 from bethejax.decoders import Decoder
 from bethejax.drivers.decode import Decoded
@@ -17,14 +17,18 @@ from bethejax.sweeps.source import Source
 
 
 def score(
-    decoder: Decoder, source: Source, outcome: Outcome, sent: Array | None, theta: Array
+    decoder: Decoder,
+    source: Source,
+    outcome: Outcome,
+    sent: Array | None,
+    theta: Array,
+    order: Array | None,
+    is_due: Array | bool = True,
 ) -> Array:
-    """Bit errors, verdict and steps of each frame."""
-    counted = source.counted
-    if counted is not None:
-        counted = tiles.sort(counted, source.code.layout.bit_order)
+    """Bit errors, verdict and steps of each frame that is due. The bits come in this `order`."""
+    counted = None if source.counted is None else tiles.sort(source.counted, order)
     is_wrong = outcome.bits if sent is None else outcome.bits ^ sent
-    (errors,) = count_each([is_wrong if counted is None else is_wrong & counted[None]])
+    errors = is_due * count_each([is_wrong if counted is None else is_wrong & counted[None]])[0]
 
     def judge() -> Array:
         bits = is_wrong if sent is None else is_wrong ^ sent  # This spares a read of the lane.
@@ -32,12 +36,12 @@ def score(
         # On a discrete channel words tie, and rounding must not break the tie.
         gain, rounding = gains.sum(1), 1e-5 * jnp.abs(gains).sum(1)
         if (energy := _judge(decoder, source)).potential is not None:
-            ours, truth = _potentials(energy, source, outcome, outcome.bits ^ is_wrong)
+            ours, truth = _potentials(energy, order, outcome, outcome.bits ^ is_wrong)
             gain, rounding = gain + (truth - ours) / 2, rounding + 1e-6 * jnp.abs(truth)
         is_likelier = gain > rounding
         verdict = jnp.where(is_likelier, LIKELIER, WRONG_CODEWORD)
         verdict = jnp.where(outcome.is_codeword, verdict, NO_CODEWORD)
-        is_capped = is_capped_error(decoder, source.code, theta, 2 * gains.max(1))
+        is_capped = is_capped_error(decoder, source.code.layout, theta, 2 * gains.max(1))
         verdict += CAPPED * (is_capped & (verdict != LIKELIER))
         return verdict.astype(jnp.int32)
 
@@ -47,13 +51,20 @@ def score(
 
 @jax.jit
 def score_decoded(
-    decoder: Decoder, source: Source, batch: Batch, sent: Array | None, result: Decoded
+    decoder: Decoder,
+    source: Source,
+    batch: Batch,
+    sent: Array | None,
+    result: Decoded,
+    is_due: Array,
 ) -> Array:
     """`score` for what `decode` has returned."""
-    rows = result.bits == 1, batch.llr / 2, None if sent is None else sent == 1
-    bits, theta, sent = jax.tree.map(lambda x: tiles.sort(x, source.code.layout.bit_order), rows)
-    outcome = Outcome(bits, result.llr, result.is_codeword, batch.data, result.steps, None)
-    return score(decoder, source, outcome, sent, theta)
+    outcome = Outcome(
+        result.bits == 1, result.llr, result.is_codeword, batch.data, result.steps, None
+    )
+    return score(
+        decoder, source, outcome, None if sent is None else sent == 1, batch.llr / 2, None, is_due
+    )
 
 
 def _judge(decoder: Decoder, source: Source) -> Energy:
@@ -63,9 +74,9 @@ def _judge(decoder: Decoder, source: Source) -> Energy:
     return decoder.energy_in_use()
 
 
-def _potentials(energy: Energy, source: Source, outcome: Outcome, sent: Array) -> list[Array]:
+def _potentials(energy: Energy, order: Array | None, outcome: Outcome, sent: Array) -> list[Array]:
     """U of the decoded words, and of those sent."""
-    potential, order = jax.vmap(potentials.of_one_frame(energy)), source.code.layout.bit_order
+    potential = jax.vmap(potentials.of_one_frame(energy))
     return [
         potential(1 - 2 * tiles.unsort(bits, order).astype(jnp.float32), outcome.data)
         for bits in (outcome.bits, sent)

@@ -13,23 +13,22 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bethejax.cap.in_sweeps import plan_point, warn_of_capped_points
 from bethejax.channels import Channel, as_channel, awgn, noise_levels
 from bethejax.codes import Code, GallagerEnsemble
 from bethejax.decoders import Decoder
+from bethejax.engines.choice import asked_for
 from bethejax.errors import InputError, whole_number
 from bethejax.files.disk import PathLike
 from bethejax.interrupts import held
 from bethejax.machinery import Tiling, for_decoder, make_plan, odds_suffice
-from bethejax.machinery import batch as batches
-from bethejax.machinery.hardware import refuse_native
 from bethejax.machinery.resting import until_rest
 from bethejax.machinery.tiles import form_for
 from bethejax.machinery.with_factors import wired
 from bethejax.pytree import is_real, is_traced, replace
-from bethejax.results import CAPPED, GUESSES, Results, Setting, Store, digest
+from bethejax.results import GUESSES, Results, Setting, Store, digest
 from bethejax.sweeps import cluster, hashes, workers
-from bethejax.sweeps.engine import Engine, redraw
+from bethejax.sweeps.capped import plan_point, warn_of_capped_points
+from bethejax.sweeps.engine import Engine
 from bethejax.sweeps.jobs import Budget, Job, Schedule
 from bethejax.sweeps.links import LinkSource, source_for
 from bethejax.sweeps.progress import show_progress, status_of
@@ -112,7 +111,6 @@ def sweep(
     seed = whole_number("seed", seed, least=0, most=2**32 - 1)
     labelled = _labelled(decoders)
     source = source_for(code, channel, levels, random_codewords, information_bits)
-    refuse_native(tiling)
     plan = make_plan(tiling, source.code.num_edges, data_size=source.data_size())
     if isinstance(code, TransportBlock) and not (tiling and tiling.chunk):
         plan = plan._replace(chunk=-(-max(plan.chunk, 8 * plan.lanes) // code.num_blocks))
@@ -133,19 +131,15 @@ def sweep(
                 mark += GUESSES
             setting = Setting(label, axis, value, *about, source_hash, family + mark)
             jobs.append(Job(index, level, setting, budget, {}, is_watched))
+            if is_watched:
+                engines[index] = engines[index]._replace(has_watched=True)
 
     file = None if store is None else Store(store)
     if file is not None:
         for job in jobs:
             job.stored = {tally.start: tally for tally in file.tallies(job.setting, seed)}
     points = _run(engines, Schedule(jobs, seed, plan.chunk), file, client, progress)
-
-    def capped_frames(at: int) -> batches.Batch:
-        failures = np.concatenate([tally.failures for tally in jobs[at].counted])
-        frames = failures[failures[:, 2] >= CAPPED, 0]
-        return redraw(engines[jobs[at].engine], jobs[at].noise, frames)
-
-    warn_of_capped_points(points, [engines[job.engine].decoder for job in jobs], capped_frames)
+    warn_of_capped_points(points, [engines[x.engine] for x in jobs], [x.noise for x in jobs])
     return points
 
 
@@ -158,7 +152,7 @@ def _engine(source: Source, decoder: Decoder, tiling: Tiling, max_steps: int, se
     program = hashes.trace_decoder(numbers, source, plan.lanes)
     if program is not None:
         source = replace(source, stamp=program.name(None))
-    return Engine(source, numbers, form, plan, max_steps, seed, program)
+    return Engine(source, numbers, form, plan, max_steps, seed, program, asked_for(tiling))
 
 
 def _check_name(name: str | None, store: PathLike | None, engines: list[Engine]) -> None:

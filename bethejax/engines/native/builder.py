@@ -73,6 +73,26 @@ class Builder(ir.IRBuilder):
             value = self.zext(value, type_of(np.uint8, getattr(value.type, "count", None)))
         self.store(value, self.at(array, index, dtype), align=1)
 
+    def gather(self, array: Register, indices: list[Register], dtype: DTypeLike) -> Register:
+        """Lane by lane, which many processors do faster than by their own instruction."""
+        vector = type_of(dtype, len(indices))(None)
+        for lane, index in enumerate(indices):
+            vector = self.insert_element(vector, self.read(array, index, dtype), word(lane))
+        return vector
+
+    def scatter(
+        self, array: Register, indices: list[Register], dtype: DTypeLike, vector: Register
+    ) -> None:
+        for lane, index in enumerate(indices):
+            self.write(array, index, dtype, self.extract_element(vector, word(lane)))
+
+    def clear(self, array: Register, size: int | Register) -> None:
+        self.external("memset", POINTER, array, ir.IntType(32)(0), word(size))
+
+    def count_up(self, counter: Register) -> Register:
+        """Take a number from a counter that all threads share."""
+        return self.atomic_rmw("add", counter, word(1), "monotonic")
+
     def read_index(self, table: Register, index: int | Register) -> Register:
         return self.zext(self.read(table, index, np.int32), WORD)
 

@@ -1,68 +1,101 @@
-"""Decode a flat batch with a kernel: trace the decoder, write the module, and call it."""
+"""Run a `Loop` on a flat batch with a kernel: trace it, write the module, and call it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from llvmlite import ir
 
+from bethejax.aliases import PyTree
 from bethejax.codes import Layout
-from bethejax.engines.native import frames, linking
-from bethejax.engines.native.expressions import BIT, CHECK, EDGE
-from bethejax.engines.native.program import trace
+from bethejax.engines.loops.contract import Loop
+from bethejax.engines.native import frames, handlers
+from bethejax.engines.native.expressions import counts_of, orders_of
+from bethejax.engines.native.linking import Module
+from bethejax.engines.native.planning import Plan
+from bethejax.engines.native.program import Program, trace
 from bethejax.engines.native.visits import Kernel, Table
 from bethejax.engines.native.wiring import Wiring
-from bethejax.errors import warn
 from bethejax.machinery import Batch, tiles
-from bethejax.pytree import replace
+from bethejax.pytree import Frozen, static
 from bethejax.sharding import vary_like
 
+Writer = Callable[[Kernel, Program], ir.Function]
 
-def decode(
-    run: Any, batch: Batch, threads: int, portable: Callable[..., list[Array]]
-) -> list[Array]:
-    """Each frame's bits, LLRs, `is_codeword` and steps, and whether it met a NaN.
 
-    `portable(run, batch)` gives the same without a kernel, should the program be exported.
+class Call(Frozen):
+    """A kernel and its arguments. Its results start with the reports, the records and `has_nan`.
+
+    Attributes:
+        rows: the shapes of one frame's part of the first two, and `structure` their pytrees.
+        given: the arguments that the reports overwrite.
     """
-    plan, layout, count = run.native, batch.code.layout, len(batch.llr)
-    program = trace(run.decoder, batch, run.use_odds, run.max_steps)
-    wiring = plan.wiring_for(batch.code, count)
-    kernel = Kernel(
-        wiring, {BIT: layout.num_bits, CHECK: layout.num_checks, EDGE: layout.num_edges}
+
+    arguments: list[Array]
+    module: Module = static()
+    rows: tuple[jax.ShapeDtypeStruct, ...] = static()
+    structure: Any = static()
+    given: tuple[int, ...] = static()
+    lanes: int = static()  # the frames in a tile
+    tile_bytes: int = static()
+
+    def results(self, count: int, *own: Any) -> tuple[PyTree, PyTree, Array, list[Array]]:
+        """For so many rows. `own` are the writer's further results: shapes, or arrays to update."""
+        kinds = [jax.ShapeDtypeStruct((count, *x.shape), x.dtype) for x in self.rows]
+        kinds += [jax.ShapeDtypeStruct((count,), bool)]
+        updated = {len(kinds) + at: x for at, x in enumerate(own) if isinstance(x, Array)}
+        aliases = {x: at for at, x in enumerate(self.given)}
+        aliases |= dict(enumerate(updated, len(self.arguments)))
+        kinds += [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in own]
+        target = jax.ffi.ffi_call(self.module.name, kinds, input_output_aliases=aliases)
+        found = vary_like(list(target(*self.arguments, *updated.values())), self.arguments)
+        cut = len(self.rows)
+        report, record = jax.tree.unflatten(self.structure, found[:cut])
+        return report, record, found[cut], found[cut + 1 :]
+
+
+def prepared(
+    plan: Plan,
+    wiring: Wiring,
+    program: Program,
+    batch: Batch,
+    write: Writer,
+    *own: str,
+) -> Call:
+    """`own` names the writer's further results, of which one must be the "tiles"."""
+    layout = batch.code.layout
+    kernel = Kernel(wiring, counts_of(layout))
+    report, record = program.rows
+    record = jax.tree.map(lambda x: x.update(shape=(program.records, *x.shape)), record)
+    rows, structure = jax.tree.flatten((report, record))
+    results = [*(("result", at) for at in range(len(rows))), "has_nan", *own]
+    names: list[Hashable] = [*handlers.COUNTERS, *results, *program.given, "is_wanted"]
+    kernel.operands.update((name, at) for at, name in enumerate(names))
+    handlers.write_handler(kernel, write(kernel, program), len(results))
+
+    is_wanted = jnp.ones(len(batch.llr), bool) if batch.is_wanted is None else batch.is_wanted
+    named: dict[Any, Any] = dict(enumerate(program.inputs)) | {"is_wanted": is_wanted}
+    named |= {"wiring": wiring.table, "links": wiring.links, "ticket": plan.ticket}
+    names = list(kernel.operands)[len(handlers.COUNTERS) + len(results) :]
+    arguments = [_laid_out(x, wiring, layout) if isinstance(x, Table) else named[x] for x in names]
+    module, given = Module.of(str(kernel.module), plan.processor), range(len(program.given))
+    details = tuple(rows), structure, tuple(given), wiring.frames, kernel.tile_bytes
+    return Call(list(map(jnp.asarray, arguments)), module, *details)
+
+
+def run_loop(
+    plan: Plan, loop: Loop, batch: Batch, threads: int, given: PyTree
+) -> tuple[Module, tuple[PyTree, PyTree, Array]]:
+    """The reports, the records and `has_nan`, and the module that must be registered for them."""
+    count, program = len(batch.llr), trace(loop, batch, given)
+    call = prepared(
+        plan, plan.wiring_for(batch.code, count), program, batch, frames.write_batch, "tiles"
     )
-    frames.write_all(kernel, program, linking.api_version())
-    named: dict[Any, Any] = dict(enumerate(program.inputs)) | {
-        "wiring": wiring.table,
-        "ticket": jnp.asarray(plan.ticket, np.int32),
-        "is_wanted": jnp.ones(count, bool) if batch.is_wanted is None else batch.is_wanted,
-    }
-    names: list[Any] = list(kernel.operands)[len(frames.HEADER) :]
-    operands = [named[x] if x in named else _laid_out(x, wiring, layout) for x in names]
-    rows = [(batch.llr.shape if x.is_on_nodes else (count,), x.dtype) for x in program.leaving]
-    kinds = tuple(jax.ShapeDtypeStruct(*x) for x in [*rows, ((count,), bool)])
-    threads = min(threads, -(-count // wiring.frames))
-    memory = jax.ShapeDtypeStruct((threads, kernel.tile_bytes), np.uint8)
-    leaves, structure = jax.tree.flatten((replace(run, native=None), batch))
-    text, processor, cut = str(kernel.module), plan.processor, len(operands)
-
-    def here(*arrays: Array) -> Sequence[Array]:
-        try:
-            target = linking.target_for(text, processor)
-        except RuntimeError as error:
-            warn(f"the XLA engine runs, because LLVM failed: {error}")
-            return elsewhere(*arrays)
-        return jax.ffi.ffi_call(target, (*kinds, memory))(*arrays[:cut])[:-1]
-
-    def elsewhere(*arrays: Array) -> Sequence[Array]:
-        return portable(*jax.tree.unflatten(structure, arrays[cut:]))
-
-    results = _KERNEL.bind(*operands, *leaves, here=here, elsewhere=elsewhere, kinds=kinds)
-    return vary_like(results, leaves)
+    memory = min(threads, -(-count // call.lanes)), call.tile_bytes
+    return call.module, call.results(count, jax.ShapeDtypeStruct(memory, np.uint8))[:3]
 
 
 def _laid_out(table: Table, wiring: Wiring, layout: Layout) -> Array:
@@ -70,27 +103,10 @@ def _laid_out(table: Table, wiring: Wiring, layout: Layout) -> Array:
     rows, place = jnp.asarray(table.rows(), table.dtype), table.place
     if place is None:
         return rows
-    orders = {BIT: layout.bit_order, CHECK: layout.check_order, EDGE: layout.edge_numbers()}
-    rows = tiles.unsort(rows, orders[place])
+    rows = tiles.unsort(rows, orders_of(layout)[place])
     if not table.is_tiled:
         return rows
     room = jnp.zeros((len(rows), wiring.size(place) // wiring.frames), rows.dtype)
-    if not wiring.block:
+    if not wiring.holds_nodes:
         return room.at[:, : rows.shape[1]].set(rows)
     return room.at[:, wiring.table[wiring.part(place).start : wiring.part(place).stop]].set(rows)
-
-
-def _lower(context: Any, *arrays: Any, here: Any, elsewhere: Any, kinds: Any) -> Any:
-    """Only now does JAX say where the program will run. A kernel lives in this process alone."""
-    module = context.module_context
-    stays = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
-    return mlir.lower_fun(here if stays else elsewhere)(context, *arrays)
-
-
-_KERNEL = Primitive("native_decode")
-_KERNEL.multiple_results = True
-_KERNEL.def_impl(lambda *arrays, here, **_: here(*arrays))
-_KERNEL.def_abstract_eval(
-    lambda *_, kinds, **__: [jax.core.ShapedArray(x.shape, x.dtype) for x in kinds]
-)
-mlir.register_lowering(_KERNEL, _lower)

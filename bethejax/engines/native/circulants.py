@@ -14,7 +14,7 @@ import scipy.sparse
 from bethejax.aliases import Indices
 from bethejax.codes import Code
 from bethejax.engines.native.expressions import BIT, CHECK, EDGE
-from bethejax.engines.native.wiring import CHUNK, Case, Nodes, Records, Wiring, list_nodes, packed
+from bethejax.engines.native.wiring import Case, Nodes, Records, Wiring, list_nodes, packed
 
 _LEAST_BLOCK, _GUESSES = 8, 3
 
@@ -49,11 +49,8 @@ def along_circulants(code: Code, most_lanes: int) -> Wiring | None:
         name: [_vectors(wiring, name, x, labels) for x in nodes]
         for name, nodes in list_nodes(code.layout, np).items()
     }
-    lists = {}
-    for place, own in labels.items():
-        lists[place] = offsets = _offsets(wiring, *own)
-        lists[f"{place} chunks"], lists[f"{place} rest"] = _chunks(offsets)
-    return packed(wiring, walks, lists, np)
+    offsets = {place: _offsets(wiring, *own) for place, own in labels.items()}
+    return packed(wiring, walks, offsets, np)
 
 
 def _guesses(columns: scipy.sparse.csc_array) -> list[tuple[int, Labels]]:
@@ -135,16 +132,3 @@ def _vectors(wiring: Wiring, walk: str, nodes: Nodes, labels: dict[str, Labels])
     own_offsets = _offsets(wiring, block[first], start[:, 0])
     twins_if_any = twins if walk == "layers" else None
     return Records(cases, case, own_offsets, near, offsets, twins_if_any, mask.view(np.int32))
-
-
-def _chunks(offsets: Indices) -> tuple[Indices, Indices]:
-    """To move a frame's row: the starts of stretches that stay together, and the ranges left."""
-    cuts = np.concatenate([[0], np.flatnonzero(np.diff(offsets) != 1) + 1, [len(offsets)]])
-    is_long = np.diff(cuts) >= CHUNK
-    starts, stops = cuts[:-1][is_long], cuts[1:][is_long]
-    chunks = [
-        np.minimum(np.arange(a, b, CHUNK), b - CHUNK) for a, b in zip(starts, stops, strict=True)
-    ]
-    rest = np.stack([np.append(0, stops), np.append(starts, len(offsets))], 1)
-    chunk = np.concatenate([*chunks, starts[:0]])
-    return np.stack([chunk, offsets[chunk]], 1), rest[rest[:, 0] < rest[:, 1]]

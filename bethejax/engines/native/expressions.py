@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from jax.typing import DTypeLike
 
+from bethejax.codes import Layout
+
 # A value's place says what it varies with. Without a place it is the same throughout a call.
 FRAME, BIT, CHECK, EDGE = "frame", "bit", "check", "edge"
 
@@ -82,6 +84,26 @@ def elementwise(operation: str, dtype: DTypeLike, *arguments: Expression) -> Exp
     if len(places) > 1:
         raise UntranslatableError("the decoder combines arrays of different kinds of node")
     return Expression(operation, dtype, next(iter(places), None), *arguments)
+
+
+def counts_of(layout: Layout) -> dict[str, int]:
+    return {BIT: layout.num_bits, EDGE: layout.num_edges, CHECK: layout.num_checks}
+
+
+def orders_of(layout: Layout) -> dict[str, Any]:
+    """For each place, the user's numbers in the graph's order, or None if the two agree."""
+    return {BIT: layout.bit_order, EDGE: layout.edge_numbers(), CHECK: layout.check_order}
+
+
+def place_of(counts: dict[str, int], row: tuple[int, ...]) -> str:
+    """Where an array belongs whose part for one frame has this shape.
+
+    If two places have as many nodes we may guess wrong, and the translation then fails.
+    """
+    places = {(counts[x],): x for x in (CHECK, EDGE, BIT)}
+    if row not in places and row not in ((), (1,)):
+        raise UntranslatableError("the decoder has an array that fits no kind of node")
+    return places.get(row, FRAME)
 
 
 def placed(value: Expression, place: str) -> Expression:

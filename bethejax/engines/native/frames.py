@@ -1,10 +1,12 @@
-"""Write the loop over a batch's frames, and the handler by which XLA calls it.
+"""Write the loop over a batch's frames.
 
 Each thread has a tile. It fills the free lanes from a queue that all threads share, takes a step,
 and lets the frames that are done leave.
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 from llvmlite import ir
@@ -18,83 +20,109 @@ from bethejax.engines.native.builder import (
     function,
     word,
 )
+from bethejax.engines.native.handlers import COUNTERS
 from bethejax.engines.native.passes import write_pass
 from bethejax.engines.native.program import Program
-from bethejax.engines.native.rows import REPORT, row_of, write_entry, write_exit
+from bethejax.engines.native.rows import row_of, write_entry, write_exit
+from bethejax.engines.native.schedule import Pass
 from bethejax.engines.native.visits import Kernel
 
-RESULTS = *REPORT, "has_nan", "tiles"
-# The first words of a job. The addresses of the arguments follow.
-HEADER = "frames", "next frame", "next tile", *RESULTS
-_MOST_THREADS = 1024
-# Offsets in bytes into the structures of `xla/ffi/api/c_api.h`, among jaxlib's headers.
-_EXTENSION, _ARGUMENTS, _RESULTS = 8, 72, 112  # in XLA_FFI_CallFrame
-_DATA, _DIMENSIONS = 24, 40  # in XLA_FFI_Buffer
-_KIND, _METADATA, _IS_QUERY = 8, 24, 1  # in XLA_FFI_Metadata_Extension
-_MAJOR, _MINOR, _TRAITS = 24, 28, 32  # in XLA_FFI_Metadata
+YES, NO = ir.IntType(1)(1), ir.IntType(1)(0)
 
 
-def write_all(kernel: Kernel, program: Program, api_version: tuple[int, int]) -> None:
-    kernel.operands.update((name, at) for at, name in enumerate(HEADER))
-    _write_handler(kernel, _write_thread(kernel, program), api_version)
+class Lanes:
+    """Writes what happens to the lanes of a tile. `rows` has the frame in each, or -1."""
+
+    def __init__(self, kernel: Kernel, program: Program, b: Builder, rows: Register) -> None:
+        self.kernel, self.program, self.b, self.rows = kernel, program, b, rows
+        self.count, self.busy = kernel.wiring.frames, Variable(b, word(0))
+        self.enter = write_entry(kernel, program)
+
+    def row(self, lane: Register) -> Register:
+        return self.b.sext(self.b.read(self.rows, lane, np.int32), WORD)
+
+    def seat(self, lane: Register, row: Register) -> None:
+        b = self.b
+        b.write(self.rows, lane, np.int32, b.trunc(row, ir.IntType(32)))
+        with b.if_then(b.less(-1, row)):
+            b.call(self.enter, [*b.function.args, row, lane])
+            self.busy.set(b.plus(self.busy.get(), 1))
+
+    def step(self) -> Iterator[tuple[Register, Register]]:
+        """All lanes take a step. The caller writes what follows for a lane whose frame has left."""
+        kernel, program, b = self.kernel, self.program, self.b
+        self._take(program.passes)
+        if program.records:
+            record = write_exit(
+                kernel, program, dict(enumerate(program.recorded, len(program.leaving)))
+            )
+            for lane, row in self._each_frame():
+                steps = b.read_index(kernel.array(b, program.steps), lane)
+                with b.if_then(b.less(steps, program.records + 1)):
+                    b.call(
+                        record,
+                        [*b.function.args, b.plus(b.plus(steps, -1), row, program.records), lane],
+                    )
+        leave, is_closed = (
+            write_exit(kernel, program, dict(enumerate(program.leaving))),
+            Variable(b, NO),
+        )
+        for lane, row in self._each_frame():
+            with b.if_then(b.read(kernel.array(b, program.is_done), lane, bool)):
+                with b.if_then(b.not_(is_closed.get())):
+                    self._take(program.closing)
+                    is_closed.set(YES)
+                b.call(leave, [*b.function.args, row, lane])
+                self.busy.set(b.plus(self.busy.get(), -1))
+                yield lane, row
+
+    def _take(self, passes: list[Pass]) -> None:
+        for one in passes:
+            self.b.call(write_pass(self.kernel, one), self.b.function.args)
+
+    def _each_frame(self) -> Iterator[tuple[Register, Register]]:
+        b = self.b
+        with b.for_range(0, self.count) as lane:
+            row = self.row(lane)
+            with b.if_then(b.less(-1, row)):
+                yield lane, row
 
 
-def _write_thread(kernel: Kernel, program: Program) -> ir.Function:
-    enter, leave = write_entry(kernel, program), write_exit(kernel, program)
-    passes, lanes = [write_pass(kernel, x) for x in program.passes], kernel.wiring.frames
+def write_batch(kernel: Kernel, program: Program) -> ir.Function:
+    """One thread's share of a whole batch."""
     with function(kernel.module, "work", POINTER, POINTER) as b:
-        job, tile = b.function.args
-        frames = kernel.memory(b, "frames", 8 * lanes)  # the frame in each lane, or -1
-        is_done, busy = kernel.array(b, program.is_done), Variable(b, word(0))
-
-        def seat(lane: Register) -> None:
-            frame = _next_frame(kernel, b, program)
-            b.write(frames, lane, np.int64, frame)
-            with b.if_then(b.less(-1, frame)):
-                b.call(enter, [job, tile, frame, lane])
-                busy.set(b.plus(busy.get(), 1))
-
-        with b.for_range(0, lanes) as lane:
-            seat(lane)
-        with b.as_long_as(lambda: b.and_(b.less(0, busy.get()), _may_go_on(kernel, b))):
-            for one in passes:
-                b.call(one, [job, tile])
-            with b.for_range(0, lanes) as lane:
-                frame = b.read(frames, lane, np.int64)
-                with b.if_then(b.and_(b.read(is_done, lane, bool), b.less(-1, frame))):
-                    b.call(leave, [job, tile, frame, lane])
-                    busy.set(b.plus(busy.get(), -1))
-                    seat(lane)
-    work = b.function
-    with function(kernel.module, "thread", POINTER) as b:
-        start = b.plus(0, _take(b, "next tile"), kernel.tile_bytes)
-        b.call(work, [*b.function.args, b.at(kernel.operand(b, "tiles"), start)])
+        lanes = Lanes(kernel, program, b, kernel.memory(b, "rows", 4 * kernel.wiring.frames))
+        with b.for_range(0, lanes.count) as lane:
+            lanes.seat(lane, next_frame(kernel, b, program))
+        with b.as_long_as(lambda: b.and_(b.less(0, lanes.busy.get()), _may_go_on(kernel, b))):
+            for lane, _ in lanes.step():
+                lanes.seat(lane, next_frame(kernel, b, program))
     return b.function
 
 
-def _take(b: Builder, counter: str) -> Register:
-    address = b.at(b.function.args[0], 8 * HEADER.index(counter))
-    return b.atomic_rmw("add", address, word(1), "monotonic")
-
-
-def _next_frame(kernel: Kernel, b: Builder, program: Program) -> Register:
-    """The next wanted frame, or -1. Those that it passes over get a report of zeros."""
-    count, frame = b.read(b.function.args[0], 0, np.int64), Variable(b, word(-1))
-    is_open = Variable(b, ir.IntType(1)(1))
+def next_frame(kernel: Kernel, b: Builder, program: Program) -> Register:
+    """The next wanted frame, or -1. Those that it passes over keep their report, or get zeros."""
+    job, frame, is_open = b.function.args[0], Variable(b, word(-1)), Variable(b, YES)
     with b.as_long_as(is_open.get):
-        is_open.set(b.less(taken := _take(b, "next frame"), count))
+        taken = b.count_up(b.at(job, COUNTERS.index("next frame"), np.int64))
+        is_open.set(b.less(taken, b.read(job, COUNTERS.index("frames"), np.int64)))
         with b.if_then(is_open.get()):
-            b.write(kernel.operand(b, "has_nan"), taken, bool, ir.IntType(1)(0))
+            b.write(kernel.operand(b, "has_nan"), taken, bool, NO)
             with b.if_else(b.read(kernel.operand(b, "is_wanted"), taken, bool)) as (wanted, other):
                 with wanted:
                     frame.set(taken)
-                    is_open.set(ir.IntType(1)(0))
+                    is_open.set(NO)
                 with other:
-                    for name, x in zip(REPORT, program.leaving, strict=True):
-                        row = row_of(kernel, b, name, x, taken)
-                        with b.for_range(0, kernel.counts[x.place] * x.dtype.itemsize) as at:
-                            b.write(row, at, np.uint8, ir.IntType(8)(0))
+                    if not program.given:
+                        _clear(kernel, b, program, taken)
     return frame.get()
+
+
+def _clear(kernel: Kernel, b: Builder, program: Program, frame: Register) -> None:
+    for at, x in enumerate([*program.leaving, *program.recorded]):
+        rows = 1 if at < len(program.leaving) else program.records
+        first = row_of(kernel, b, ("result", at), x, b.plus(0, frame, rows))
+        b.clear(first, rows * kernel.counts[x.place] * x.dtype.itemsize)
 
 
 def _may_go_on(kernel: Kernel, b: Builder) -> Register:
@@ -102,42 +130,3 @@ def _may_go_on(kernel: Kernel, b: Builder) -> Register:
     cancelled = ir.GlobalVariable(kernel.module, ir.IntType(32), "cancelled")
     ticket = b.read(kernel.operand(b, "ticket"), 0, np.int32)
     return b.icmp_signed("!=", b.load_atomic(cancelled, "monotonic", 4), ticket)
-
-
-def _write_handler(kernel: Kernel, thread: ir.Function, api_version: tuple[int, int]) -> None:
-    """XLA first calls it to ask for its version, and then for each run."""
-    with function(kernel.module, "handler", POINTER) as b:
-        (call,), number = b.function.args, ir.IntType(32)
-        extension = b.read_pointer(call, _EXTENSION)
-        with b.if_then(b.icmp_unsigned("!=", extension, POINTER(None))):
-            kind = b.read(b.at(extension, _KIND), 0, np.int32)
-            with b.if_then(b.icmp_signed("==", kind, number(_IS_QUERY))):
-                metadata = b.read_pointer(extension, _METADATA)
-                for at, value in zip((_MAJOR, _MINOR, _TRAITS), (*api_version, 0), strict=True):
-                    b.write(b.at(metadata, at), 0, np.int32, number(value))
-                b.ret(POINTER(None))
-
-        def buffer(name: object, field: int) -> Register:
-            at, results = kernel.operands[name] - HEADER.index(RESULTS[0]), len(RESULTS)
-            side, at = (_RESULTS, at) if at < results else (_ARGUMENTS, at - results)
-            return b.read_pointer(b.read_pointer(b.read_pointer(call, side), 8 * at), field)
-
-        def length(name: str) -> Register:
-            return b.read(buffer(name, _DIMENSIONS), 0, np.int64)
-
-        job = b.words(len(kernel.operands))
-        header = length("steps"), word(0), word(0)
-        addresses = (buffer(name, _DATA) for name in list(kernel.operands)[len(header) :])
-        for at, value in enumerate((*header, *addresses)):
-            b.write(job, at, np.int64, value)
-        # A new thread inherits XLA's setting that flushes denormals. If it cannot start, the
-        # others take its frames.
-        helpers, started = b.words(_MOST_THREADS), Variable(b, word(0))
-        count = length("tiles")
-        with b.for_range(1, b.select(b.less(count, _MOST_THREADS), count, word(_MOST_THREADS))):
-            own = b.at(helpers, started.get(), np.int64)
-            failure = b.external("pthread_create", number, own, POINTER(None), thread, job)
-            started.set(b.add(started.get(), b.zext(b.icmp_signed("==", failure, number(0)), WORD)))
-        b.call(thread, [job])
-        with b.for_range(0, started.get()) as at:
-            b.external("pthread_join", number, b.read(helpers, at, np.int64), POINTER(None))

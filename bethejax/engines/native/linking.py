@@ -13,6 +13,7 @@ import jax
 import llvmlite.binding as llvm
 
 from bethejax.engines.native.expressions import UntranslatableError
+from bethejax.errors import warn
 from bethejax.interrupts import CANCELLED
 
 _LOCK = threading.Lock()
@@ -70,18 +71,33 @@ def linked(text: str, processor: Processor, name: str) -> Any:
     return library.export_symbol("handler").link(_linker(), name)
 
 
-def target_for(text: str, processor: Processor) -> str:
-    """JAX's cache knows a call by this name alone, so the name is a hash of the code."""
-    name = "bethejax_" + hashlib.sha256(repr((text, processor)).encode()).hexdigest()[:32]
-    with _LOCK:
-        if name not in _LIBRARIES:
-            library = linked(text, processor, name)
-            handler = ctypes.CFUNCTYPE(None)(library["handler"])
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-            _LIBRARIES[name] = library
-            # A call may still be running while Python exits, and must not lose its code.
-            ctypes.pythonapi.Py_IncRef(ctypes.py_object((library, _linker(), CANCELLED)))
-    return name
+class Module(NamedTuple):
+    """JAX's cache knows a call by its target's name alone, so the name is a hash of the code."""
+
+    name: str
+    text: str
+    processor: Processor
+
+    @classmethod
+    def of(cls, text: str, processor: Processor) -> "Module":
+        digest = hashlib.sha256(repr((text, processor)).encode()).hexdigest()
+        return cls(f"bethejax_{digest[:32]}", text, processor)
+
+    def is_registered(self) -> bool:
+        """Compile and register it, unless that is done. If LLVM fails, warn."""
+        with _LOCK:
+            if self.name not in _LIBRARIES:
+                try:
+                    library = linked(self.text, self.processor, self.name)
+                except RuntimeError as error:
+                    warn(f"the XLA engine runs, because LLVM failed: {error}")
+                    return False
+                handler = ctypes.CFUNCTYPE(None)(library["handler"])
+                jax.ffi.register_ffi_target(self.name, jax.ffi.pycapsule(handler), platform="cpu")
+                _LIBRARIES[self.name] = library
+                # A call may still be running while Python exits, and must not lose its code.
+                ctypes.pythonapi.Py_IncRef(ctypes.py_object((library, _linker(), CANCELLED)))
+        return True
 
 
 @functools.cache

@@ -36,16 +36,28 @@ class TileVisit(Visit):
     def has_one_frame(self) -> bool:
         return self.kernel.wiring.frames == 1
 
+    def is_far(self, place: str | None, slot: int | None) -> bool:
+        """Whether this is a check's bit, or a bit's edge."""
+        return slot is not None and (place == BIT or self.fields.near == self.fields.far)
+
     def offset(self, place: str | None, slot: int | None) -> Register:
         """Of the node itself, or else of the edge or of the other node in this slot."""
         fields = self.fields
         if slot is None:
             return self.field(1)
-        if place == BIT or fields.near == fields.far:
+        if self.is_far(place, slot):
             return self.field(fields.far + slot)
         if self.kernel.wiring.block:
             return self.field(fields.near + slot)
         return self.b.plus(self.field(fields.near), slot * self.width)
+
+    def scattered(self, place: str | None, slot: int | None) -> list[Register]:
+        """The offset of each lane, if they do not lie together."""
+        if self.kernel.wiring.links is None or not self.is_far(place, slot):
+            return []
+        self.kernel.instructions += self.width
+        links = self.b.at(self.kernel.links(self.b), self.offset(place, slot), np.int32)
+        return [self.b.read_index(links, lane) for lane in range(self.width)]
 
     def field(self, number: int) -> Register:
         """We say that the table never changes, so LLVM may keep an entry or read it again."""
@@ -70,6 +82,8 @@ class TileVisit(Visit):
         if store.place == FRAME and self.has_one_frame():
             return b.splat(b.read(array, 0, x.dtype), self.width)
         slot = x.detail if x.operation == "from_edge" else slot
+        if lanes := self.scattered(store.place, slot):
+            return b.gather(array, lanes, x.dtype)
         at = self.offset(store.place, slot) if store.is_on_nodes else 0
         return b.read(array, at, x.dtype, self.width)
 
@@ -85,8 +99,10 @@ class TileVisit(Visit):
             return b.write(
                 array, 0, store.dtype, b.extract_element(value, word(0)) if lone else value
             )
+        if lanes := self.scattered(store.place, slot):
+            return b.scatter(array, lanes, store.dtype, value)
         at = self.offset(store.place, slot)
-        if self.case.is_masked:
+        if self.case.is_masked and self.kernel.wiring.block:
             value = b.select(self.mask(), value, b.read(array, at, store.dtype, self.width))
         twins = self.fields.twins + (slot or 0)
         if store.place == BIT and twins < self.fields.mask:

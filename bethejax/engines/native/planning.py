@@ -12,6 +12,7 @@ from bethejax.decoders import Decoder
 from bethejax.engines.native import linking, program
 from bethejax.engines.native.circulants import along_circulants
 from bethejax.engines.native.expressions import UntranslatableError
+from bethejax.engines.native.gathers import for_each_matrix, gathering
 from bethejax.engines.native.wiring import Wiring, across_frames
 from bethejax.kernels import devices
 from bethejax.machinery import Batch
@@ -19,6 +20,7 @@ from bethejax.pytree import Frozen, is_traced, static
 
 _MOST_SLOTS = 400  # A rule is written out for each degree.
 _EDGES_IN_CACHE = 2**13
+_GATHERS = 2.5  # A vector that gathers its lanes takes so many times as long.
 _PLANS: dict[Hashable, dict[Hashable, "Plan"]] = {}  # for as long as a code's arrays live
 _ITEM_SIZES: dict[Hashable, int] = {}
 
@@ -26,36 +28,40 @@ _ITEM_SIZES: dict[Hashable, int] = {}
 class Plan(Frozen):
     """The wirings that may be best, depending on the number of frames."""
 
-    circulants: Wiring | None
+    within: Wiring | None  # for nodes of one frame
     across: Wiring | None  # None also for a code that JAX traces
     lanes: int = static()
     processor: linking.Processor = static()
-    break_even: float = static(default=0)  # the most frames at which circulants are faster
+    break_even: float = static(default=0)  # the most frames at which `within` is faster
     ticket: Any = np.int32(0)  # by which Ctrl-C names the call
 
     def _choice(self, frames: int) -> tuple[Wiring | None, int]:
-        """The circulants if they are to be used, and the frames that a vector would hold if not."""
+        """`within` if it is to be used, and the frames that a vector would hold if not."""
         is_faster = min(self.lanes, frames) <= self.break_even
-        return self.circulants if is_faster else None, min(
-            self.lanes, 1 << (frames - 1).bit_length()
-        )
+        return self.within if is_faster else None, min(self.lanes, 1 << (frames - 1).bit_length())
 
     def wiring_for(self, code: Code, frames: int) -> Wiring:
-        blocks, width = self._choice(frames)
-        if blocks is None and self.across is not None:
+        if code.batch_shape:
+            return for_each_matrix(code.layout, self.lanes)
+        within, width = self._choice(frames)
+        if within is None and self.across is not None:
             return self.across.narrowed(width)
-        return blocks or across_frames(devices.unfolded(code.layout), width, jax.numpy)
+        return within or across_frames(devices.unfolded(code.layout), width, jax.numpy)
 
     def describe(self, code: Code, frames: int) -> str:
-        blocks, width = self._choice(frames)
-        if blocks:
-            share = code.num_edges / blocks.part("checks").vectors / blocks.width
+        within, width = self._choice(frames)
+        if code.batch_shape or (within and not within.block):
+            cause = "each has its own matrix" if code.batch_shape else "there are few frames"
+            return f"A vector gathers the bits of several checks of one frame, because {cause}."
+        if within:
+            share = code.num_edges / within.part("checks").vectors / within.width
             return (
-                f"A vector holds {blocks.width} checks of one frame, because the matrix has "
-                f"circulants of size {blocks.block}. They fill {share:.0%} of the lanes."
+                f"A vector holds {within.width} checks of one frame, because the matrix has "
+                f"circulants of size {within.block}. They fill {share:.0%} of the lanes."
             )
         cause = "we found no large circulants" if self.across else "JAX traces the code"
-        cause = "that fills more lanes than its circulants do" if self.circulants else cause
+        if self.within and self.within.block:
+            cause = "that fills more lanes than its circulants do"
         return f"A vector holds one check of {width} frame{'s' * (width > 1)}, because {cause}."
 
 
@@ -63,9 +69,10 @@ def make_plan(decoder: Decoder, batch: Batch) -> Plan:
     code, processor = batch.code, linking.this_processor()
     _check_code(code)
     item = _item_size(decoder, batch)
-    lanes = min(processor.vector_bytes // item, 2**30 >> code.num_edges.bit_length())  # int32
+    most = 2**30 >> code.num_edges.bit_length()  # Offsets have 32 bits.
+    lanes = min(max(processor.vector_bytes // item, 4), most)
     arrays, groups = jax.tree.flatten(code.layout)
-    if is_traced(arrays):
+    if code.batch_shape or is_traced(arrays):
         return Plan(None, None, lanes, processor)
     if (known := _PLANS.get(identity := tuple(map(id, arrays)))) is None:
         known = _PLANS[identity] = {}
@@ -84,15 +91,16 @@ def _new_plan(code: Code, lanes: int, item: int, processor: linking.Processor) -
     """
     blocks, edges = along_circulants(code, lanes), code.num_edges
     price = 4 if edges > 2 * _EDGES_IN_CACHE else 1.5 if edges > _EDGES_IN_CACHE or item < 4 else 1
-    break_even = price * edges / blocks.part("checks").vectors if blocks else 0
+    within = blocks or gathering(code.layout, lanes)
+    break_even = (price if blocks else 1 / _GATHERS) * edges / within.part("checks").vectors
     across = across_frames(code.layout, lanes, np) if break_even < lanes else None
-    return Plan(jax.device_put(blocks), jax.device_put(across), lanes, processor, break_even)
+    return Plan(jax.device_put(within), jax.device_put(across), lanes, processor, break_even)
 
 
 def _check_code(code: Code) -> None:
     layout = code.layout
-    if code.batch_shape or (layout.padding is not None and layout.padding.exact_checks is None):
-        raise UntranslatableError("the code is a batch of matrices, or comes from one")
+    if layout.padding is not None and layout.padding.exact_checks is None:
+        raise UntranslatableError("the code is a batch of irregular matrices, or comes from one")
     if not code.num_edges:
         raise UntranslatableError("the code has no edges")
     if max(sum(layout.check_degrees), sum(layout.bit_degrees) // 4) > _MOST_SLOTS:

@@ -1,7 +1,7 @@
 """Write the functions that bring a frame into a tile, and take its answer out.
 
 Their arithmetic runs along the frame's row, in the user's order. Only the results are moved, which
-for a decoder in 8 bits are bytes. Both functions get the frame and its lane as further arguments.
+for a decoder in 8 bits are bytes. Both functions also get the frame's row and its lane.
 """
 
 from __future__ import annotations
@@ -26,7 +26,6 @@ from bethejax.engines.native.schedule import Store
 from bethejax.engines.native.visits import Kernel, Key, Visit
 from bethejax.engines.native.wiring import CHUNK
 
-REPORT = "bits", "llr", "is_codeword", "steps"
 _UNROLLED = 8
 
 
@@ -52,6 +51,10 @@ class RowVisit(Visit):
 
 def write_entry(kernel: Kernel, program: Program) -> ir.Function:
     with function(kernel.module, "enter", POINTER, POINTER, WORD, WORD) as b:
+        if (links := kernel.wiring.links) is not None and links.ndim > 1:
+            size = 4 * links.shape[1]
+            row = b.at(kernel.operand(b, "links"), b.plus(0, b.function.args[2], size))
+            b.external("memcpy", POINTER, kernel.links(b), row, word(size))
         for place in dict.fromkeys([BIT, *(x.place for x in program.entering)]):
             wanted = {x: y for x, y in program.entering.items() if x.place == place}
             rows = [(x, _staged(kernel, b, store)) for store, x in wanted.items()]
@@ -63,18 +66,20 @@ def write_entry(kernel: Kernel, program: Program) -> ir.Function:
     return b.function
 
 
-def write_exit(kernel: Kernel, program: Program) -> ir.Function:
+def write_exit(kernel: Kernel, program: Program, results: dict[int, Expression]) -> ir.Function:
+    """For a report or a record. The keys count the call's results."""
     with function(kernel.module, "leave", POINTER, POINTER, WORD, WORD) as b:
         known, frame = program.known, b.function.args[2]
-        parts = beneath(program.leaving, known.__contains__)
+        parts = beneath(results.values(), known.__contains__)
         for store in (known[x] for x in parts if x in known and x.is_on_nodes):
             array, row = kernel.array(b, store), _staged(kernel, b, store)
-            for in_row, in_tile, count in _moves(kernel, b, BIT):
+            for in_row, in_tile, count in _moves(kernel, b, store.place):
                 b.write(row, in_row, store.dtype, b.read(array, in_tile, store.dtype, count))
-        pairs = zip(REPORT, program.leaving, strict=True)
-        rows = [(x, row_of(kernel, b, name, x, frame)) for name, x in pairs]
-        _along_row(kernel, b, BIT, rows[:2], known, program.leaving[1])
-        _along_row(kernel, b, FRAME, rows[2:], known, None)
+        for place in dict.fromkeys(x.place for x in results.values()):
+            own = {("result", at): x for at, x in results.items() if x.place == place}
+            rows = [(x, row_of(kernel, b, name, x, frame)) for name, x in own.items()]
+            llrs = (x for x in own.values() if x.place == BIT and x.dtype.kind == "f")
+            _along_row(kernel, b, place, rows, known, None if program.records else next(llrs, None))
     return b.function
 
 
@@ -113,7 +118,7 @@ def _along_row(
 def _moves(kernel: Kernel, b: Builder, place: str | None) -> Iterator[tuple[Register, ...]]:
     """Loops over a row's entries: where some lie in the row and in the tile, and their number."""
     wiring, lane = kernel.wiring, b.function.args[3]
-    if not wiring.block or place == FRAME:
+    if not wiring.holds_nodes or place == FRAME:
         whole = kernel.counts[place] // _UNROLLED * _UNROLLED
         with b.for_range(0, whole, _UNROLLED) as first:
             for at in (b.plus(first, k) for k in range(_UNROLLED)):

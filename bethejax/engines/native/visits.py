@@ -55,6 +55,12 @@ class Kernel:
     def array(self, b: Builder, store: Store) -> Register:
         return self.memory(b, store, self.wiring.size(store.place) * store.dtype.itemsize)
 
+    def links(self, b: Builder) -> Register:
+        """Those of a frame's own matrix are copied into the tile."""
+        if (links := self.wiring.links).ndim == 1:
+            return self.operand(b, "links")
+        return self.memory(b, "links", 4 * links.shape[1])
+
 
 class Visit:
     """Subclasses say where the values in `known`, the inputs and the tables lie.

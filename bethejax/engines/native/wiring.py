@@ -1,9 +1,9 @@
 """The table that tells a kernel where each node's values lie in a tile.
 
 A *walk* visits all bits, all checks, or all checks in the order of their layers. It has a record
-for each vector of nodes. Here a vector holds one node of several frames; `circulants.py` fills it
-with neighbouring nodes of one frame. The table is the only source of a kernel's addresses, and
-`packed` forces each of its entries into range.
+for each vector of nodes. Here a vector holds one node of several frames; `circulants.py` and
+`gathers.py` fill it with nodes of one frame. The wiring is the only source of a kernel's addresses,
+and each of them is forced into range.
 """
 
 import itertools
@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from bethejax.aliases import Indices
 from bethejax.codes import Layout, RunShape, node_degrees
-from bethejax.engines.native.expressions import BIT, CHECK, EDGE, FRAME
+from bethejax.engines.native.expressions import BIT, CHECK, EDGE, FRAME, UntranslatableError
 from bethejax.pytree import Frozen, replace, static
 
 CHUNK = 16
@@ -42,8 +43,8 @@ class Part(NamedTuple):
 class Record(NamedTuple):
     """Where a record's fields start. It opens with its case, and the offset of the node itself."""
 
-    near: int  # a check's edges. If a vector holds frames, they follow the first.
-    far: int  # a check's bits, or a bit's edges
+    near: int  # a check's edges. Except on circulants, they follow the first.
+    far: int  # a check's bits, or a bit's edges; or where the `links` list them
     twins: int  # where a sweep writes a copy of each bit
     mask: int  # a byte for each lane
     length: int
@@ -52,14 +53,20 @@ class Record(NamedTuple):
 class Wiring(Frozen):
     table: Array
     width: int = static()  # the lanes of a vector
-    block: int = static()  # the size of the circulants, or 0 if the lanes hold frames
+    block: int = static()  # the size of the circulants, or 0
     counts: tuple[int, int, int] = static()  # the entries of an array of bits, checks and edges
     parts: tuple[Part, ...] = static()
+    links: Any = None  # offsets to gather from, for one matrix or with a row for each frame's
+
+    @property
+    def holds_nodes(self) -> bool:
+        """Whether a vector has several nodes of one frame."""
+        return bool(self.block) or self.links is not None
 
     @property
     def frames(self) -> int:
         """Those in a tile."""
-        return 1 if self.block else self.width
+        return 1 if self.holds_nodes else self.width
 
     @property
     def pitch(self) -> int:
@@ -78,12 +85,15 @@ class Wiring(Frozen):
         return sizes[place or FRAME]
 
     def part(self, name: str) -> Part:
-        return next(x for x in self.parts if x.name == name)
+        for part in self.parts:
+            if part.name == name:
+                return part
+        raise UntranslatableError(f"with layers on a batch of matrices, {name}s take no values")
 
     def record(self, walk: str, slots: int) -> Record:
         near = 0 if walk == "bits" else slots if self.block else 1
         twins = slots if self.block and walk == "layers" else 0
-        mask = self.width // 4 if self.block else 0
+        mask = self.width // 4 if self.holds_nodes else 0
         return Record(*itertools.accumulate((2, near, slots, twins, mask)))
 
 
@@ -113,7 +123,7 @@ class Records(NamedTuple):
 def layer_shapes(layout: Layout) -> tuple[RunShape, ...]:
     assert layout.layers is not None
     groups = layout.with_exact_checks().check_groups
-    count, places = layout.layers.shape
+    count, places = layout.layers.shape[-2:]
     return layout.layer_runs or (RunShape(count, places, groups[-1][0], len(groups) > 1),)
 
 
@@ -159,7 +169,7 @@ def list_nodes(layout: Layout, xp: ModuleType) -> dict[str, list[Nodes]]:
             degree = xp.where(check < len(degrees), named(degrees, check), 0)
             far = named(by_edge, named(starts, check)[:, None] + xp.arange(slots)[None])
             shorter = (x for x in layout.check_degrees if 0 < x < slots and has_short)
-            layer = done + xp.arange(count * places) // places
+            layer = done + np.arange(count * places) // places
             near = named(first[:, 0], check)[:, None]
             nodes = Nodes(named(own, check), degree, near, far, (0, *shorter, slots), layer)
             walks["layers"], done = [*walks["layers"], nodes], done + count
@@ -181,16 +191,21 @@ def across_frames(layout: Layout, width: int, xp: ModuleType) -> Wiring:
 
 
 def packed(
-    wiring: Wiring, walks: dict[str, list[Records]], lists: dict[str, Any], xp: ModuleType
+    wiring: Wiring, walks: dict[str, list[Records]], rows: dict[str, Indices], xp: ModuleType
 ) -> Wiring:
-    """Join the records into one table, with no offset whose vector would leave its array."""
+    """Join the records into one table, with no offset whose vector would leave its array.
+
+    `rows` says where the entries of a frame's row go in a tile, if that has an order of its own.
+    """
 
     def within(offsets: Any, place: str, vectors: int = 1) -> Any:
-        return xp.clip(offsets, 0, wiring.size(place) - max(vectors, 1) * wiring.width)
+        size = wiring.links.shape[-1] if place == "links" else wiring.size(place)
+        return xp.clip(offsets, 0, size - max(vectors, 1) * wiring.width)
 
     pieces, parts, at = [], [], 0
     for name, groups in walks.items():
         own, far = (BIT, EDGE) if name == "bits" else (CHECK, BIT)
+        far = far if wiring.links is None else "links"
         cases = tuple(sorted({case for x in groups for case in x.cases}))
         for x in groups:
             slots = x.far.shape[1]
@@ -208,7 +223,23 @@ def packed(
             pieces.append(table.ravel().astype(np.int32))
         vectors = sum(x.far.size for x in groups)
         parts.append(Part(name, at, at := sum(map(len, pieces)), cases, vectors))
-    for name, values in lists.items():
-        pieces.append(values.ravel().astype(np.int32))
-        parts.append(Part(name, at, at := at + values.size))
+    for place, offsets in rows.items():
+        for suffix, values in zip(
+            ("", " chunks", " rest"), (offsets, *_chunks(offsets)), strict=True
+        ):
+            pieces.append(values.ravel().astype(np.int32))
+            parts.append(Part(place + suffix, at, at := at + values.size))
     return replace(wiring, table=xp.concatenate(pieces), parts=tuple(parts))
+
+
+def _chunks(offsets: Indices) -> tuple[Indices, Indices]:
+    """To move a frame's row: the starts of stretches that stay together, and the ranges left."""
+    cuts = np.concatenate([[0], np.flatnonzero(np.diff(offsets) != 1) + 1, [len(offsets)]])
+    is_long = np.diff(cuts) >= CHUNK
+    starts, stops = cuts[:-1][is_long], cuts[1:][is_long]
+    chunks = [
+        np.minimum(np.arange(a, b, CHUNK), b - CHUNK) for a, b in zip(starts, stops, strict=True)
+    ]
+    rest = np.stack([np.append(0, stops), np.append(starts, len(offsets))], 1)
+    chunk = np.concatenate([*chunks, starts[:0]])
+    return np.stack([chunk, offsets[chunk]], 1), rest[rest[:, 0] < rest[:, 1]]

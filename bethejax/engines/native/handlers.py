@@ -1,0 +1,65 @@
+"""Write the function by which XLA calls a kernel. It starts a thread for each tile."""
+
+from __future__ import annotations
+
+import numpy as np
+from llvmlite import ir
+
+from bethejax.engines.native.builder import POINTER, WORD, Register, Variable, function, word
+from bethejax.engines.native.linking import api_version
+from bethejax.engines.native.visits import Kernel
+
+COUNTERS = "frames", "next frame", "next tile"
+_MOST_THREADS = 1024
+# Offsets in bytes into the structures of `xla/ffi/api/c_api.h`, among jaxlib's headers.
+_EXTENSION, _ARGUMENTS, _RESULTS = 8, 72, 112  # in XLA_FFI_CallFrame
+_DATA, _DIMENSIONS = 24, 40  # in XLA_FFI_Buffer
+_KIND, _METADATA, _IS_QUERY = 8, 24, 1  # in XLA_FFI_Metadata_Extension
+_MAJOR, _MINOR, _TRAITS = 24, 28, 32  # in XLA_FFI_Metadata
+
+
+def write_handler(kernel: Kernel, work: ir.Function, results: int) -> None:
+    """XLA first calls it to ask for its version, and then for each run.
+
+    The job has the `COUNTERS`, the addresses of so many results, and those of the arguments.
+    """
+    with function(kernel.module, "thread", POINTER) as b:
+        tile = b.count_up(b.at(b.function.args[0], COUNTERS.index("next tile"), np.int64))
+        tile = b.at(kernel.operand(b, "tiles"), b.plus(0, tile, kernel.tile_bytes))
+        b.call(work, [*b.function.args, tile])
+    thread = b.function
+    with function(kernel.module, "handler", POINTER) as b:
+        (call,), number = b.function.args, ir.IntType(32)
+        extension = b.read_pointer(call, _EXTENSION)
+        with b.if_then(b.icmp_unsigned("!=", extension, POINTER(None))):
+            kind = b.read(b.at(extension, _KIND), 0, np.int32)
+            with b.if_then(b.icmp_signed("==", kind, number(_IS_QUERY))):
+                metadata = b.read_pointer(extension, _METADATA)
+                for at, value in zip((_MAJOR, _MINOR, _TRAITS), (*api_version(), 0), strict=True):
+                    b.write(b.at(metadata, at), 0, np.int32, number(value))
+                b.ret(POINTER(None))
+
+        def buffer(name: object, field: int) -> Register:
+            at = kernel.operands[name] - len(COUNTERS)
+            side, at = (_RESULTS, at) if at < results else (_ARGUMENTS, at - results)
+            return b.read_pointer(b.read_pointer(b.read_pointer(call, side), 8 * at), field)
+
+        def length(name: str) -> Register:
+            return b.read(buffer(name, _DIMENSIONS), 0, np.int64)
+
+        job = b.words(len(kernel.operands))
+        header = length("is_wanted"), word(0), word(0)
+        addresses = (buffer(name, _DATA) for name in list(kernel.operands)[len(header) :])
+        for at, value in enumerate((*header, *addresses)):
+            b.write(job, at, np.int64, value)
+        # A new thread inherits XLA's setting that flushes denormals. If it cannot start, the
+        # others take its frames.
+        helpers, started = b.words(_MOST_THREADS), Variable(b, word(0))
+        count = length("tiles")
+        with b.for_range(1, b.select(b.less(count, _MOST_THREADS), count, word(_MOST_THREADS))):
+            own = b.at(helpers, started.get(), np.int64)
+            failure = b.external("pthread_create", number, own, POINTER(None), thread, job)
+            started.set(b.add(started.get(), b.zext(b.icmp_signed("==", failure, number(0)), WORD)))
+        b.call(thread, [job])
+        with b.for_range(0, started.get()) as at:
+            b.external("pthread_join", number, b.read(helpers, at, np.int64), POINTER(None))

@@ -1,0 +1,205 @@
+"""A sweep's frames at work on the native engine.
+
+One call draws, decodes and scores batch after batch, each small enough for the cache. So Python
+is needed only a few times a second, and threads do not wait for its lock.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bethejax.aliases import PyTree, SideInformation, State
+from bethejax.channels import awgn
+from bethejax.engines import choice
+from bethejax.engines.decoding import Decoded, Decoding
+from bethejax.engines.loops.contract import Look
+from bethejax.engines.loops.decode import decoding
+from bethejax.kernels import Graph
+from bethejax.kernels.linear_algebra import unbatched
+from bethejax.machinery import Batch, cast, select, widened
+from bethejax.pytree import replace
+from bethejax.sweeps import capped
+from bethejax.sweeps.engine import Engine, Piece, Turn, draw, nan_error, numbers_of
+from bethejax.sweeps.scores import score_decoded
+from bethejax.sweeps.source import Source
+
+_MOST_CHUNKS = 32
+
+
+class _Cargo(NamedTuple):
+    """What it takes to report a frame."""
+
+    ticket: Array  # its piece's serial number, and its row there
+    sent: Array | None
+    llr: Array
+    data: SideInformation
+
+
+class _Seats(NamedTuple):
+    """The frames that stay in their lanes."""
+
+    tile: Array
+    is_busy: Array
+    cargo: _Cargo
+
+
+class _Progress(NamedTuple):
+    seats: _Seats | None
+    taken: Array
+    rounds_left: Array
+    reports: Array
+    finished: Array
+    is_valid: Array
+
+
+class _Sizes(NamedTuple):
+    batch: int
+    piece: int
+    has_watched: bool
+
+
+class NativePool:
+    most_chunks = _MOST_CHUNKS
+
+    def __init__(self, engine: Engine, run: Decoding, sizes: _Sizes, seats: _Seats | None) -> None:
+        self.engine, self.run, self.sizes, self.seats = engine, run, sizes, seats
+        self.lanes = 1 if seats is None else len(seats.is_busy)
+
+    def load(self, piece: Piece, serial: int) -> None:
+        self.piece, self.numbers, self.taken = piece, numbers_of(self.engine.seed, piece, serial), 0
+
+    def advance(self, drains: bool, max_rounds: int) -> Turn:
+        limits = np.array([self.taken, drains, max_rounds, self.piece.is_watched], np.int32)
+        given = self.engine.source, np.float32(self.piece.noise), self.numbers, limits
+        self.seats, numbers, reports = widened(run_piece, 0)(
+            self.sizes, self.run, self.seats, *given
+        )
+        self.taken, rounds_left, finished, is_valid = np.asarray(numbers).tolist()
+        if not is_valid:
+            raise nan_error(self.piece)
+        rounds = max_rounds - rounds_left
+        return Turn(np.asarray(reports)[:finished], rounds, self.taken == self.piece.frames)
+
+
+def native_pool(engine: Engine, device: jax.Device) -> NativePool | None:
+    """None if XLA has to do the work."""
+    chunk = engine.plan.chunk
+    sizes = _Sizes(min(chunk, max(chunk // 120 * 32, 32)), _MOST_CHUNKS * chunk, engine.has_watched)
+    batch, sent = _shapes(engine.source, sizes.batch)
+    batch = batch if engine.source.ensemble else replace(batch, code=engine.source.code)
+    run = jax.device_put(engine.as_decoding(batch), device)
+    if run.native is None:
+        return None
+    batch = replace(batch, is_wanted=jax.ShapeDtypeStruct((sizes.batch,), bool))
+    found = choice.traced(choice.native_loop if choice.has_searches(run) else _call, run, batch)
+    if found is None or choice.has_searches(run):
+        return found and NativePool(engine, run, sizes, None)
+    if not found.module.is_registered():
+        return None
+    cargo = _Cargo(np.zeros((0, 2), np.int32), sent, batch.llr, batch.data)  # type: ignore[arg-type]
+    cargo = jax.tree.map(lambda x: np.zeros((found.lanes, *x.shape[1:]), x.dtype), cargo)
+    seats = _Seats(np.zeros((1, found.tile_bytes), np.uint8), np.zeros(found.lanes, bool), cargo)  # type: ignore[arg-type]
+    return NativePool(engine, run, sizes, jax.device_put(seats, device))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@unbatched
+def run_piece(
+    sizes: _Sizes,
+    run: Decoding,
+    seats: _Seats | None,
+    source: Source,
+    noise: Array,
+    numbers: Array,
+    limits: Array,
+) -> tuple[_Seats | None, Array, Array]:
+    """The sweep's kernel. Each report is (serial, row, bit errors, verdict, steps)."""
+    (taken, drains, rounds, is_watched), (frames, serial) = limits, numbers[3:].astype(np.int32)
+    decoder, places = cast(run.decoder, np.float32), np.arange(sizes.batch, dtype=np.int32)
+
+    def one_batch(old: _Progress) -> _Progress:
+        rows = old.taken + places
+        batch, sent = draw(source, noise, numbers, rows.astype(np.uint32))
+        cargo = _Cargo(jnp.stack([0 * rows + serial, rows], 1), sent, batch.llr, batch.data)
+        # Without seats all frames finish at once, and each counts as a round.
+        count = jnp.minimum(frames - old.taken, sizes.batch if seats else old.rounds_left)
+        is_unfit = jnp.zeros(sizes.batch, bool)
+        if sizes.has_watched:
+            look = functools.partial(capped.are_unfit, decoder, run.use_odds, batch)
+            is_unfit = lax.cond(is_watched > 0, look, lambda: is_unfit)
+        batch = replace(batch, is_wanted=(places < count) & ~is_unfit)
+
+        def reports_of(cargo: _Cargo, found: Decoded, is_due: Array) -> Array:
+            own = replace(batch, llr=cargo.llr, data=cargo.data)
+            scores = score_decoded(decoder, source, own, cargo.sent, found, is_due)
+            return jnp.concatenate([cargo.ticket, scores], 1)
+
+        if old.seats is None:
+            new_seats, count = None, jnp.minimum(count, sizes.batch)
+            rounds_left, is_due = old.rounds_left - count, places < count
+            reports = reports_of(cargo, choice.native_loop(run, batch).result, batch.is_wanted)
+        else:
+            from bethejax.engines.native import streams
+
+            is_last = (drains > 0) & (count == frames - old.taken)
+            given = _call(run, batch), sizes.batch, *old.seats[:2], is_last, old.rounds_left
+            found, is_due, seated, tile, passed, rounds_left = streams.advance(*given)
+            own, earlier = (
+                jax.tree.map(lambda x: x[cut], (found, is_due))
+                for cut in (slice(sizes.batch), slice(sizes.batch, None))
+            )
+            reports = jnp.concatenate(
+                [reports_of(cargo, *own), reports_of(old.seats.cargo, *earlier)]
+            )
+            count = jnp.minimum(count, passed)
+            is_due = jnp.concatenate([own[1] | (is_unfit & (places < count)), earlier[1]])
+            newcomers = jax.tree.map(lambda x: jnp.take(x, seated, 0, mode="clip"), cargo)
+            new_seats = _Seats(
+                tile, seated >= 0, select(seated < sizes.batch, newcomers, old.seats.cargo)
+            )
+
+        at = jnp.where(is_due, old.finished + is_due.cumsum(dtype=np.int32) - 1, len(old.reports))
+        is_valid = old.is_valid & (source.channel.function is awgn or batch.is_valid().all())
+        finished = old.finished + is_due.sum(dtype=np.int32)
+        reports = old.reports.at[at].set(reports, mode="drop")
+        return _Progress(new_seats, old.taken + count, rounds_left, reports, finished, is_valid)
+
+    def has_work(old: _Progress) -> Array:
+        is_busy = old.seats is not None and old.seats.is_busy.any()
+        return ((old.taken < frames) | ((drains > 0) & is_busy)) & (old.rounds_left > 0)
+
+    reports = jnp.zeros((sizes.piece + (len(seats.is_busy) if seats else 0), 5), np.int32)
+    start = _Progress(seats, taken, rounds, reports, jnp.int32(0), jnp.array(True))
+    end = lax.while_loop(has_work, one_batch, start)
+    return (
+        end.seats,
+        jnp.stack([end.taken, end.rounds_left, end.finished, end.is_valid]),
+        end.reports,
+    )
+
+
+def _shapes(source: Source, count: int) -> PyTree:
+    return draw.eval_shape(
+        source, np.float32(1), np.zeros(5, np.uint32), np.zeros(count, np.uint32)
+    )
+
+
+@jax.jit
+@choice.or_refusal
+def _call(run: Decoding, batch: Batch) -> Any:
+    """The kernel of `decode`, without the LLRs."""
+    from bethejax.engines.native import streams
+
+    loop = decoding(cast(run, np.float32))
+
+    def look(graph: Graph, state: State, steps: Array) -> Look:
+        is_done, report, _ = loop.look(graph, state, steps)
+        return Look(is_done, replace(report, llr=None))
+
+    return streams.prepared(run.native, loop._replace(look=look), batch)
