@@ -16,7 +16,8 @@ from bethejax.machinery.batch import without_layers
 from bethejax.machinery.hardware import make_plan
 from bethejax.machinery.tiles import form_for
 from bethejax.pytree import replace
-from bethejax.sweeps.engine import Engine, Piece, Stream
+from bethejax.sweeps.engine import Engine, Piece
+from bethejax.sweeps.stream import Stream
 from bethejax.sweeps.source import make_source
 
 BP = bj.BP()
@@ -115,7 +116,7 @@ def stream(code: Any, level: float, count: int, max_steps: int) -> tuple[int, in
         Piece(0, sigma, at, min(plan.chunk, count - at)) for at in range(0, count, plan.chunk)
     )
     run = Stream(
-        Engine(source, BP, form_for(BP, True), plan, max_steps, 0), lambda: next(pieces, None)
+        Engine(source, BP, form_for(BP, True), plan, max_steps, 0), lambda _: next(pieces, None)
     )
     return sum(int(done.scores[:, 2].sum()) for done in run if done), run.lane_steps
 

@@ -16,7 +16,7 @@ from bethejax.drivers import decode as decoding
 from bethejax.engines.xla.loop import xla_loop
 from bethejax.machinery import make_batch, make_plan, tiles
 from bethejax.machinery.reverse_mode import stored_states
-from bethejax.sweeps import engine
+from bethejax.sweeps import pools
 from bethejax.sweeps.source import make_source
 
 STEPS = 23  # No other loop makes this many trips.
@@ -81,9 +81,9 @@ def sweep(decoder: bj.Decoder, code: bj.Code, channel: Any = bj.awgn) -> Case:
     form = tiles.form_for(decoder, decoder.needs().odds)
 
     def run(decoder: bj.Decoder, source: Any, noise: jax.Array, numbers: jax.Array) -> Any:
-        queue, _ = engine.draw_queue(form, plan.chunk, source, noise, numbers[:5])
-        pool = engine.start_pool(plan, decoder, source, queue)
-        return engine.run_queue(plan, decoder, source, pool, queue, numbers[5:].astype(jnp.int32))
+        queue, _ = pools.draw_queue(form, plan.chunk, source, noise, numbers[:5])
+        pool = pools.start_pool(plan, decoder, source, queue)
+        return pools.run_queue(plan, decoder, source, pool, queue, numbers[5:].astype(jnp.int32))
 
     given = decoder, source, np.float32(1), np.ones(9, np.uint32)
     return Case(run, given, plan.lanes * code.num_edges, plan.burst)

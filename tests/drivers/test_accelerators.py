@@ -20,7 +20,7 @@ from bethejax.kernels import written_for
 from bethejax.machinery.hardware import make_plan
 from bethejax.machinery.reverse_mode import stored_states
 from bethejax.machinery.tiles import form_for
-from bethejax.sweeps import engine
+from bethejax.sweeps import pools
 from bethejax.sweeps.source import make_source
 from tests.oracles import PlainBP, noisy_llrs
 
@@ -37,13 +37,13 @@ def test_decoders_and_the_sweep_kernel_lower_without_callbacks(platform, decoder
     assert plan.lanes == plan.swap >= 1024 and plan.threads == 1
 
     def everything(llr, numbers, limits):
-        queue, _ = engine.draw_queue(
+        queue, _ = pools.draw_queue(
             form_for(decoder, True), plan.chunk, source, llr[0, 0], numbers
         )
-        pool = engine.start_pool(plan, decoder, source, queue)
+        pool = pools.start_pool(plan, decoder, source, queue)
         return jax.tree.leaves(
             (
-                engine.run_queue(plan, decoder, source, pool, queue, limits),
+                pools.run_queue(plan, decoder, source, pool, queue, limits),
                 bj.decode(decoder, source.code, llr),
                 bj.unroll(decoder, source.code, llr, 3),
             )

@@ -36,7 +36,8 @@ class _Vectors(NamedTuple):
         first, width = self.first[which, None], self.seats.shape[1]
         mask = np.ascontiguousarray(self.seats[which] >= 0).view(np.int32)
         far = first + width * np.arange(slots)
-        return Records(cases, case, self.own[which], first[:, :is_check], far, None, mask)
+        layer = np.broadcast_to(self.nodes.layer, len(self.nodes.far))[self.seats[which, 0]]
+        return Records(cases, case, self.own[which], first[:, :is_check], far, layer, None, mask)
 
     def slots(self) -> tuple[Indices, Indices]:
         """The node and the slot of each link."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import collections
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,10 +19,14 @@ from bethejax.engines.native.builder import (
     function,
     word,
 )
-from bethejax.engines.native.expressions import BIT, EDGE, FRAME, Expression, beneath
+from bethejax.engines.native.expressions import BIT, EDGE, FRAME, MOVES, Expression, beneath
 from bethejax.engines.native.schedule import Pass, Store
 from bethejax.engines.native.visits import Kernel, Key, Visit
 from bethejax.engines.native.wiring import Case
+
+# In cycles: how long the result takes, and how long the operation blocks others.
+_SLOW = {"div": (11, 2), "sqrt": (14, 2)}
+_LONG_CHAIN, _MOST_AT_ONCE = 60, 4  # The processor overlaps shorter chains by itself.
 
 
 class TileVisit(Visit):
@@ -30,7 +36,7 @@ class TileVisit(Visit):
         self, kernel: Kernel, b: Builder, own: Pass, hoisted: dict, record: Register, case: Case
     ) -> None:
         super().__init__(kernel, b, kernel.wiring.width, own.reads, hoisted)
-        self.writes, self.record, self.case = own.writes, record, case
+        self.work, self.record, self.case = own, record, case
         self.fields = kernel.wiring.record(own.walk, case.slots)
 
     def has_one_frame(self) -> bool:
@@ -73,7 +79,7 @@ class TileVisit(Visit):
             return self.known[x]
         if x.operation in ("to_edges", "from_edge"):
             return self.known[x.arguments[0]]
-        return self.writes[x.detail][1] if x.operation == "carried" else None
+        return self.work.writes[x.detail][1] if x.operation == "carried" else None
 
     def load(self, b: Builder, x: Expression, slot: int | None) -> Register:
         store = self.source(x)
@@ -112,11 +118,43 @@ class TileVisit(Visit):
     def slots_of(self, x: Expression) -> list[int | None]:
         return list(range(self.case.degree)) if x.place == EDGE else [None]
 
-    def update(self) -> None:
-        """All reads come before all writes, so a new value may take an old one's place."""
-        jobs = [(x, slot, store) for x, store in self.writes for slot in self.slots_of(x)]
-        for (_, slot, store), value in zip(jobs, self.values([x[:2] for x in jobs]), strict=True):
-            self.store(store, slot, value)
+    def follower(self, end: Register) -> TileVisit:
+        """The next record if it can be taken along, and otherwise this one once more."""
+        b, length = self.b, self.fields.length
+        after = b.at(self.record, length, np.int32)
+        after = b.select(b.icmp_unsigned("<", after, end), after, self.record)
+        tag = b.and_(self.field(0), word(~self.kernel.wiring.frames))
+        record = b.select(b.icmp_signed("==", b.read_index(after, 0), tag), after, self.record)
+        return TileVisit(self.kernel, b, self.work, self.hoisted, record, self.case)
+
+    def update(self, end: Register = None) -> None:
+        """All reads come before all writes, so a new value may take an old one's place.
+
+        A long chain of operations would leave the processor waiting, so there we interleave a few
+        records. `record` then becomes the last of them.
+        """
+        jobs = [(x, slot, store) for x, store in self.work.writes for slot in self.slots_of(x)]
+        steps, visits = self.plan([x[:2] for x in jobs]), [self]
+        for _ in range(1, _at_once(steps) if end else 1):
+            visits.append(visits[-1].follower(end))
+        for step, visit in itertools.product(steps.items(), visits):
+            visit.work_out(*step)
+        for visit, (x, slot, store) in itertools.product(visits, jobs):
+            visit.store(store, slot, visit.value(x, slot))
+        self.record = visits[-1].record
+
+
+def _at_once(steps: dict[Key, list[Key]]) -> int:
+    """The cycles of the longest chain, over those that all operations keep a processor busy."""
+    ready, busy = collections.defaultdict[Key, float](float), 0.0
+    for key, arguments in steps.items():
+        x = key[0]
+        if x.is_on_nodes:
+            usual = (3 if x.dtype.kind == "f" else 1, 0.4) if x.operation not in MOVES else (0, 0)
+            wait, cost = _SLOW.get(x.operation, usual)
+            ready[key], busy = wait + max((ready[y] for y in arguments), default=0), busy + cost
+    longest = max(ready.values(), default=0)
+    return min(round(longest / busy), _MOST_AT_ONCE) if longest > _LONG_CHAIN else 1
 
 
 def write_pass(kernel: Kernel, own: Pass) -> ir.Function:
@@ -127,9 +165,10 @@ def write_pass(kernel: Kernel, own: Pass) -> ir.Function:
         elif own.walk == "frame":
             TileVisit(kernel, b, own, {}, None, Case(0, 0)).update()
         else:
+            end = b.at(kernel.operand(b, "wiring"), kernel.wiring.part(own.walk).stop, np.int32)
             with b.for_range(0, own.repeats):
                 for visit in _walk(kernel, b, own):
-                    visit.update()
+                    visit.update(end)
     return b.function
 
 
@@ -138,18 +177,18 @@ def _walk(
 ) -> Iterator[TileVisit]:
     """A loop over the records, with a branch for each case. The caller writes the branches."""
     part, table = kernel.wiring.part(own.walk), kernel.operand(b, "wiring")
-    at, hoisted = Variable(b, word(part.start)), dict[Key, Register]()
+    at, hoisted = Variable(b, b.at(table, part.start, np.int32)), dict[Key, Register]()
 
     def has_more() -> Register:
-        is_within = b.less(at.get(), part.stop)
+        is_within = b.icmp_unsigned("<", at.get(), b.at(table, part.stop, np.int32))
         return is_within if goes_on is None else b.and_(is_within, goes_on.get())
 
     with b.as_long_as(has_more):
-        record = b.at(table, at.get(), np.int32)
-        case = b.udiv(b.read_index(record, 0), word(kernel.wiring.frames))
+        record = at.get()
+        case = b.udiv(b.read_index(record, 0), word(2 * kernel.wiring.frames))
         for number in b.each_case(case, len(part.cases)):
             yield (visit := TileVisit(kernel, b, own, hoisted, record, part.cases[number]))
-            at.set(b.plus(at.get(), visit.fields.length))
+            at.set(b.at(visit.record, visit.fields.length, np.int32))
 
 
 def _reduce(kernel: Kernel, b: Builder, own: Pass) -> None:

@@ -91,24 +91,31 @@ class Visit:
     def has_one_frame(self) -> bool:
         return True
 
-    def values(self, wanted: list[Key]) -> list[Register]:
-        """In the order of the trace, which interleaves the slots and so keeps a processor busy."""
+    def plan(self, wanted: list[Key]) -> dict[Key, list[Key]]:
+        """The values still needed, with their arguments.
+
+        They come in the order of the trace, which interleaves the slots and keeps a processor busy.
+        """
         needed, waiting = dict[Key, list[Key]](), list(wanted)
         while waiting:
             if (key := waiting.pop()) not in needed and key not in self._done(key):
                 needed[key] = self.arguments(*key)
                 waiting += needed[key]
-        self.kernel.instructions += len(needed)
+        return dict(sorted(needed.items(), key=lambda x: (x[0][0].serial, x[0][1] or 0)))
+
+    def work_out(self, key: Key, arguments: list[Key]) -> None:
+        self.kernel.instructions += 1
         if self.kernel.instructions > _MOST_INSTRUCTIONS:
             raise UntranslatableError("a step is too long to be written out for each degree")
-        for key in sorted(needed, key=lambda key: (key[0].serial, key[1] or 0)):
-            given = [self._done(y)[y] for y in needed[key]]
+        if key not in self._done(key):
+            given = [self._done(y)[y] for y in arguments]
             b = self.b if key[0].is_on_nodes else self.b.prologue
             self._done(key)[key] = self._emit(b, *key, given)
-        return [self._done(key)[key] for key in wanted]
 
     def value(self, x: Expression, slot: int | None = None) -> Register:
-        return self.values([(x, slot)])[0]
+        for step in self.plan([key := (x, slot)]).items():
+            self.work_out(*step)
+        return self._done(key)[key]
 
     def _done(self, key: Key) -> dict[Key, Register]:
         return self.own if key[0].is_on_nodes else self.hoisted

@@ -41,7 +41,10 @@ class Part(NamedTuple):
 
 
 class Record(NamedTuple):
-    """Where a record's fields start. It opens with its case, and the offset of the node itself."""
+    """Where a record's fields start. It opens with a tag, and the offset of the node itself.
+
+    The tag is twice the record's case, plus 1 if it must wait for the record before it.
+    """
 
     near: int  # a check's edges. Except on circulants, they follow the first.
     far: int  # a check's bits, or a bit's edges; or where the `links` list them
@@ -116,6 +119,7 @@ class Records(NamedTuple):
     own: Any
     near: Any
     far: Any
+    layer: Any
     twins: Any = None
     mask: Any = None
 
@@ -182,7 +186,7 @@ def across_frames(layout: Layout, width: int, xp: ModuleType) -> Wiring:
     def records(nodes: Nodes) -> Records:
         cases = tuple(Case(nodes.far.shape[1], x) for x in nodes.degrees)
         case = sum((nodes.degree >= x for x in nodes.degrees[1:]), 0 * nodes.degree)
-        return Records(cases, case, nodes.own * width, nodes.near * width, nodes.far * width)
+        return Records(cases, case, nodes.own * width, nodes.near * width, nodes.far * width, nodes.layer)
 
     walks = {name: list(map(records, own)) for name, own in list_nodes(layout, xp).items()}
     spare = layout.check_degrees[-1]  # so that all of a check's edges lie within the array
@@ -210,9 +214,10 @@ def packed(
         for x in groups:
             slots = x.far.shape[1]
             numbers = xp.take(xp.asarray([cases.index(y) for y in x.cases]), x.case, mode="clip")
+            is_first = np.diff(np.broadcast_to(x.layer, len(numbers)), prepend=-1) != 0
             near = within(x.near, EDGE, 1 if wiring.block else slots)
             fields = [
-                numbers[:, None] * wiring.frames,
+                (2 * numbers + is_first)[:, None] * wiring.frames,
                 within(x.own, own)[:, None],
                 near,
                 within(x.far, far),
