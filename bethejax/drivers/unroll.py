@@ -109,7 +109,8 @@ def _unroll_flat(run: Unrolling, batch: Batch, form: tiles.Form) -> Ending:
     lanes = make_plan(run.tiling, batch.num_edges, stored_states=stored).lanes
     end = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, form))
     records = end.records | {"llr": tiles.unsort(end.records["llr"], batch.code.layout.bit_order)}
-    return end._replace(records=records, fields=tiles.unsort_fields(end.fields, batch.code))
+    end = end._replace(records=records, fields=tiles.unsort_fields(end.fields, batch.code))
+    return blank_invalid(end, batch.is_valid())
 
 
 def _loop(run: Unrolling, batch: Batch) -> Attempt:
@@ -119,7 +120,7 @@ def _loop(run: Unrolling, batch: Batch) -> Attempt:
         end = natively(unroll_flat, _unroll_flat, run.native, replace(run, native=None), batch)
     trace = Trace(fields=end.fields, is_capped=jnp.zeros_like(end.is_done), **end.records)
     answer = trace.llr[:, -1] < 0, end.is_codeword
-    return Attempt(blank_invalid(trace, batch.is_valid()), ~end.is_done, answer)
+    return Attempt(trace, ~end.is_done, answer)
 
 
 def _record(run: Unrolling, graph: Graph, state: State) -> dict[str, Array]:

@@ -9,8 +9,8 @@ from bethejax.aliases import PyTree, State
 from bethejax.engines.loops.contract import Look, Loop, threads_for
 from bethejax.engines.loops.decode import begun
 from bethejax.engines.native.expressions import UntranslatableError
-from bethejax.kernels import Fields, Graph
-from bethejax.machinery import Batch, states
+from bethejax.kernels import Fields, Graph, devices
+from bethejax.machinery import Batch, blank_invalid, states
 
 
 class Ending(NamedTuple):
@@ -38,4 +38,6 @@ def unroll_flat(run_loop: Callable[..., PyTree], run: Any, batch: Batch) -> Endi
     records = 0 if run.last_only else run.steps
     loop = Loop(lambda x, _: begun(run.decoder, x), step, look, run.use_odds, run.steps, records)
     (last, *report), each, _ = run_loop(loop, batch, threads_for(run, batch))
-    return Ending({"llr": last[:, None] if run.last_only else each}, *report)
+    end = Ending({"llr": last[:, None] if run.last_only else each}, *report)
+    is_valid = batch.is_valid()
+    return devices.skip_unless(~is_valid.all(), lambda x: blank_invalid(x, is_valid), end)
