@@ -7,6 +7,7 @@ is needed only a few times a second, and threads do not wait for its lock.
 from __future__ import annotations
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -151,7 +152,7 @@ def run_piece(
             given = _call(run, batch), sizes.batch, *old.seats[:2], is_last, old.rounds_left
             found, is_due, seated, tile, passed, rounds_left = streams.advance(*given)
             own, earlier = (
-                jax.tree.map(lambda x: x[cut], (found, is_due))
+                jax.tree.map(operator.itemgetter(cut), (found, is_due))
                 for cut in (slice(sizes.batch), slice(sizes.batch, None))
             )
             reports = jnp.concatenate(

@@ -11,8 +11,9 @@ from bethejax.sweeps.engine import Done, Engine, Piece, Supply
 from bethejax.sweeps.kernels import native_pool
 from bethejax.sweeps.pools import XlaPool
 
-# A call to the device cannot be interrupted, so each aims to last about this long.
-_SECONDS_PER_CALL = 0.25
+# A call to the device cannot be interrupted, so each aims to last about this long. If even the
+# shortest is slow, as where it must draw its frames anew, they last several times as long as that.
+_SECONDS_PER_CALL, _TIMES_THE_SHORTEST = 0.25, 4
 
 
 class _OpenPiece:
@@ -42,7 +43,8 @@ class Stream:
         pool = native_pool(self.engine, self.device) or XlaPool(self.engine, self.device)
         open_pieces: dict[int, _OpenPiece] = {}
         serial = steps_done = 0
-        max_rounds, seconds, is_first, is_dry, wants_more = 16, 0.0, True, False, True
+        max_rounds, shortest, seconds = 1, np.inf, 0.0
+        is_first, is_dry, wants_more = True, False, True
         while True:
             began = time.perf_counter()
             if wants_more and not is_dry:
@@ -59,8 +61,9 @@ class Stream:
             reports, rounds, wants_more = pool.advance(is_dry, max_rounds)
             self.lane_steps += rounds * pool.lanes
             if not is_first:  # The first call may have spent its time compiling.
-                fitting = rounds * _SECONDS_PER_CALL / (time.perf_counter() - called + 1e-4)
-                max_rounds = int(np.clip(fitting, 1, 4 * max_rounds))
+                shortest = min(shortest, took := time.perf_counter() - called + 1e-4)
+                aim = max(_SECONDS_PER_CALL, _TIMES_THE_SHORTEST * shortest)
+                max_rounds = int(np.clip(rounds * aim / took, 1, 8 * max_rounds))
             for number, work in open_pieces.items():
                 own = reports.compress(reports[:, 0] == number, 0)
                 rows, scores = own[:, 1], own[:, 2:]

@@ -37,9 +37,7 @@ def test_decoders_and_the_sweep_kernel_lower_without_callbacks(platform, decoder
     assert plan.lanes == plan.swap >= 1024 and plan.threads == 1
 
     def everything(llr, numbers, limits):
-        queue, _ = pools.draw_queue(
-            form_for(decoder, True), plan.chunk, source, llr[0, 0], numbers
-        )
+        queue, _ = pools.draw_queue(form_for(decoder, True), plan.chunk, source, llr[0, 0], numbers)
         pool = pools.start_pool(plan, decoder, source, queue)
         return jax.tree.leaves(
             (

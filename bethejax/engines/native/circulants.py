@@ -131,4 +131,6 @@ def _vectors(wiring: Wiring, walk: str, nodes: Nodes, labels: dict[str, Labels])
     cases = tuple(Case(slots, x // 2, bool(x % 2)) for x in kinds.tolist()) or (Case(slots, 0),)
     own_offsets = _offsets(wiring, block[first], start[:, 0])
     twins_if_any = twins if walk == "layers" else None
-    return Records(cases, case, own_offsets, near, offsets, layer[first], twins_if_any, mask.view(np.int32))
+    return Records(
+        cases, case, own_offsets, near, offsets, layer[first], twins_if_any, mask.view(np.int32)
+    )

@@ -186,7 +186,9 @@ def across_frames(layout: Layout, width: int, xp: ModuleType) -> Wiring:
     def records(nodes: Nodes) -> Records:
         cases = tuple(Case(nodes.far.shape[1], x) for x in nodes.degrees)
         case = sum((nodes.degree >= x for x in nodes.degrees[1:]), 0 * nodes.degree)
-        return Records(cases, case, nodes.own * width, nodes.near * width, nodes.far * width, nodes.layer)
+        return Records(
+            cases, case, nodes.own * width, nodes.near * width, nodes.far * width, nodes.layer
+        )
 
     walks = {name: list(map(records, own)) for name, own in list_nodes(layout, xp).items()}
     spare = layout.check_degrees[-1]  # so that all of a check's edges lie within the array
