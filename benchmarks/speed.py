@@ -17,8 +17,8 @@ from bethejax.machinery.hardware import make_plan
 from bethejax.machinery.tiles import form_for
 from bethejax.pytree import replace
 from bethejax.sweeps.engine import Engine, Piece
-from bethejax.sweeps.stream import Stream
 from bethejax.sweeps.source import make_source
+from bethejax.sweeps.stream import Stream
 
 BP = bj.BP()
 

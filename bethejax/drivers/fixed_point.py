@@ -55,7 +55,7 @@ class FixedPoint(Frozen):
 
 
 class _Settling(Run):
-    tolerance: Array | float
+    tolerance: Any
     max_steps: int = static()
     native: Any = None
 

@@ -7,7 +7,7 @@ is needed only a few times a second, and threads do not wait for its lock.
 from __future__ import annotations
 
 import functools
-import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from bethejax.engines import choice
 from bethejax.engines.decoding import Decoded, Decoding
 from bethejax.engines.loops.contract import Look
 from bethejax.engines.loops.decode import decoding
-from bethejax.kernels import Graph
+from bethejax.kernels import Graph, moves
 from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, cast, select, widened
 from bethejax.pytree import replace
@@ -57,6 +57,9 @@ class _Progress(NamedTuple):
     reports: Array
     finished: Array
     is_valid: Array
+
+
+_Report = Callable[[_Cargo, Decoded, Array], Array]
 
 
 class _Sizes(NamedTuple):
@@ -122,54 +125,39 @@ def run_piece(
 ) -> tuple[_Seats | None, Array, Array]:
     """The sweep's kernel. Each report is (serial, row, bit errors, verdict, steps)."""
     (taken, drains, rounds, is_watched), (frames, serial) = limits, numbers[3:].astype(np.int32)
-    decoder, places = cast(run.decoder, np.float32), np.arange(sizes.batch, dtype=np.int32)
+    places = jnp.arange(sizes.batch, dtype=np.int32)
 
     def one_batch(old: _Progress) -> _Progress:
-        rows = old.taken + places
+        rows, left = old.taken + places, frames - old.taken
         batch, sent = draw(source, noise, numbers, rows.astype(np.uint32))
         cargo = _Cargo(jnp.stack([0 * rows + serial, rows], 1), sent, batch.llr, batch.data)
-        # Without seats all frames finish at once, and each counts as a round.
-        count = jnp.minimum(frames - old.taken, sizes.batch if seats else old.rounds_left)
         is_unfit = jnp.zeros(sizes.batch, bool)
         if sizes.has_watched:
-            look = functools.partial(capped.are_unfit, decoder, run.use_odds, batch)
+            look = functools.partial(capped.are_unfit, run.decoder, run.use_odds, batch)
             is_unfit = lax.cond(is_watched > 0, look, lambda: is_unfit)
-        batch = replace(batch, is_wanted=(places < count) & ~is_unfit)
+        batch = replace(batch, is_wanted=(places < left) & ~is_unfit)
 
-        def reports_of(cargo: _Cargo, found: Decoded, is_due: Array) -> Array:
-            own = replace(batch, llr=cargo.llr, data=cargo.data)
-            scores = score_decoded(decoder, source, own, cargo.sent, found, is_due)
-            return jnp.concatenate([cargo.ticket, scores], 1)
-
-        if old.seats is None:
-            new_seats, count = None, jnp.minimum(count, sizes.batch)
-            rounds_left, is_due = old.rounds_left - count, places < count
-            reports = reports_of(cargo, choice.native_loop(run, batch).result, batch.is_wanted)
-        else:
-            from bethejax.engines.native import streams
-
-            is_last = (drains > 0) & (count == frames - old.taken)
-            given = _call(run, batch), sizes.batch, *old.seats[:2], is_last, old.rounds_left
-            found, is_due, seated, tile, passed, rounds_left = streams.advance(*given)
-            own, earlier = (
-                jax.tree.map(operator.itemgetter(cut), (found, is_due))
-                for cut in (slice(sizes.batch), slice(sizes.batch, None))
+        def report(cargo: _Cargo, found: Decoded, is_due: Array) -> Array:
+            own = (
+                cast(run.decoder, np.float32),
+                source,
+                replace(batch, llr=cargo.llr, data=cargo.data),
             )
-            reports = jnp.concatenate(
-                [reports_of(cargo, *own), reports_of(old.seats.cargo, *earlier)]
-            )
-            count = jnp.minimum(count, passed)
-            is_due = jnp.concatenate([own[1] | (is_unfit & (places < count)), earlier[1]])
-            newcomers = jax.tree.map(lambda x: jnp.take(x, seated, 0, mode="clip"), cargo)
-            new_seats = _Seats(
-                tile, seated >= 0, select(seated < sizes.batch, newcomers, old.seats.cargo)
+            return jnp.concatenate(
+                [cargo.ticket, score_decoded(*own, cargo.sent, found, is_due)], 1
             )
 
+        work = _at_once if old.seats is None else _through_seats
+        new, is_due = work(run, batch, cargo, report, old, (drains > 0) & (left <= sizes.batch))
+        count = jnp.minimum(new.taken, left)
+        is_due = is_due.at[: sizes.batch].max(is_unfit & (places < count))
         at = jnp.where(is_due, old.finished + is_due.cumsum(dtype=np.int32) - 1, len(old.reports))
-        is_valid = old.is_valid & (source.channel.function is awgn or batch.is_valid().all())
-        finished = old.finished + is_due.sum(dtype=np.int32)
-        reports = old.reports.at[at].set(reports, mode="drop")
-        return _Progress(new_seats, old.taken + count, rounds_left, reports, finished, is_valid)
+        return new._replace(
+            taken=old.taken + count,
+            reports=old.reports.at[at].set(new.reports, mode="drop"),
+            finished=old.finished + is_due.sum(dtype=np.int32),
+            is_valid=old.is_valid & (source.channel.function is awgn or batch.is_valid().all()),
+        )
 
     def has_work(old: _Progress) -> Array:
         is_busy = old.seats is not None and old.seats.is_busy.any()
@@ -183,6 +171,35 @@ def run_piece(
         jnp.stack([end.taken, end.rounds_left, end.finished, end.is_valid]),
         end.reports,
     )
+
+
+def _through_seats(
+    run: Decoding, batch: Batch, cargo: _Cargo, report: _Report, old: _Progress, drains: Array
+) -> tuple[_Progress, Array]:
+    """This batch's `taken` and `reports`, and which of those are due. The last are the lanes'."""
+    from bethejax.engines.native import streams
+
+    count, seats = len(batch.llr), old.seats
+    assert seats is not None
+    end = streams.advance(_call(run, batch), count, *seats[:2], drains, old.rounds_left)
+    own, earlier = (moves.part(end[:2], x) for x in (slice(count), slice(count, None)))
+    reports = jnp.concatenate([report(cargo, *own), report(seats.cargo, *earlier)])
+    newcomers = jax.tree.map(lambda x: jnp.take(x, end.seated, 0, mode="clip"), cargo)
+    seats = _Seats(end.tile, end.seated >= 0, select(end.seated < count, newcomers, seats.cargo))
+    new = old._replace(seats=seats, taken=end.taken, rounds_left=end.rounds_left, reports=reports)
+    return new, end.is_finished
+
+
+def _at_once(
+    run: Decoding, batch: Batch, cargo: _Cargo, report: _Report, old: _Progress, _: Array
+) -> tuple[_Progress, Array]:
+    """The same for `OSD`, whose frames cannot stay in a kernel. Each counts as a round."""
+    taken = jnp.minimum(len(batch.llr), old.rounds_left)
+    is_due = (jnp.arange(len(batch.llr)) < taken) & batch.is_wanted
+    reports = report(
+        cargo, choice.native_loop(run, replace(batch, is_wanted=is_due)).result, is_due
+    )
+    return old._replace(taken=taken, rounds_left=old.rounds_left - taken, reports=reports), is_due
 
 
 def _shapes(source: Source, count: int) -> PyTree:

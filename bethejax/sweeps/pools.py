@@ -31,7 +31,7 @@ class XlaPool:
     def load(self, piece: Piece, serial: int) -> None:
         source, decoder, form, plan = self.engine[:4]
         inputs = source, np.float32(piece.noise), numbers_of(self.engine.seed, piece, serial)
-        self.taken, self.size, skipped = 0, piece.frames, np.zeros(0, np.int32)
+        self.taken, self.size, skipped = 0, piece.frames, np.zeros(0, int)
         if piece.is_watched:
             batch, sent = draw(*inputs, np.arange(plan.chunk, dtype=np.uint32))
             queue, is_valid = _line_up(form, batch, sent, inputs[2])
@@ -89,9 +89,9 @@ def run_queue(
     decoder = cast(decoder, jnp.float32)
 
     def report(outcome: Outcome) -> Array:
-        tickets, *truth = outcome.cargo
+        tickets, sent, theta = outcome.cargo
         return jnp.concatenate(
-            [tickets, score(decoder, source, outcome, *truth, source.code.layout.bit_order)], 1
+            [tickets, score(decoder, source, outcome, sent, theta, source.code.layout.bit_order)], 1
         )
 
     own = Limits(taken, max_steps, drain > 0, max_rounds)

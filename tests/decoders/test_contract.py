@@ -53,7 +53,12 @@ def test_a_copy_of_our_source_on_public_names_gives_the_same_bits(decoder, monke
     monkeypatch.delitem(sys.modules, "copied", raising=False)
     kind = getattr(importlib.import_module("copied"), type(decoder).__name__)
     copy = kind(**{field.name: getattr(decoder, field.name) for field in dataclasses.fields(kind)})
-    ours, theirs = (bj.decode(x, CODE, LLR, 5, syndrome=SYNDROME) for x in (decoder, copy))
+    # Only our own OSD can leave a kernel for its searches, and the engines round differently.
+    given = {
+        "syndrome": SYNDROME,
+        "tiling": bj.Tiling(engine="xla" if kind.__name__ == "OSD" else None),
+    }
+    ours, theirs = (bj.decode(x, CODE, LLR, 5, **given) for x in (decoder, copy))
     assert type(copy) is not type(decoder) and jax.tree.all(
         jax.tree.map(np.array_equal, ours, theirs)
     )

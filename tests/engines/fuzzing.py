@@ -188,6 +188,9 @@ def decoders(rng, code):
         "own rule": bj.BP(rule=shrinking, weights=weights, schedule="layered"),
         "own decoder": Relaxed(),
         "Relay": bj.Relay(first_steps=2, leg_steps=1),
+        "CCCP": bj.CCCP(2),
+        "BL": bj.BL(inner_steps=2),
+        "OSD on integers": bj.OSD(bj.IntegerMinSum(), 0, window=5),
     }
 
 

@@ -86,11 +86,12 @@ def test_xla_takes_over_unless_the_native_engine_was_demanded(monkeypatch):
     np.testing.assert_allclose(bj.decode(decoder, CODE, LLR, 1).llr, 2 * np.sin(LLR / 2), atol=1e-6)
     with pytest.raises(bj.InputError, match="`sin`"):
         bj.decode(decoder, CODE, LLR, 1, tiling=NATIVE)
-    for driver in bj.unroll, bj.fixed_point:
-        with pytest.raises(bj.InputError, match="`decode` alone"):
-            driver(bj.BP(), CODE, LLR, 1, tiling=NATIVE)
-    with pytest.raises(bj.InputError, match="`decode` alone"):
-        bj.sweep(CODE, bj.BP(), 1.0, tiling=NATIVE)
+    with pytest.raises(bj.InputError, match="`sin`"):
+        bj.unroll(decoder, CODE, LLR, 1, tiling=NATIVE)
+    with pytest.raises(bj.InputError, match="`sin`"):
+        bj.fixed_point(decoder, CODE, LLR, 1, tiling=NATIVE)
+    with pytest.raises(bj.InputError, match="`sin`"):
+        bj.sweep(CODE, decoder, 1.0, tiling=NATIVE)
     with pytest.raises(bj.InputError, match="no argument 'steps'"):
         bj.explain(decoder, CODE, steps=3)
     with pytest.raises(bj.InputError, match="'native' or 'xla'"):

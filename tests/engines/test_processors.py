@@ -43,9 +43,9 @@ def test_vectors_of_128_256_and_512_bits_run(decoder, monkeypatch):
 def test_kernels_compile_for_processors_that_we_may_not_have(other, machine, monkeypatch):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    texts, target_for = [], linking.target_for
+    texts, of = [], linking.Module.of
     monkeypatch.setattr(linking, "this_processor", lambda: other)
-    monkeypatch.setattr(linking, "target_for", lambda x, _: texts.append(x) or target_for(x, HERE))
+    monkeypatch.setattr(linking.Module, "of", lambda x, _: texts.append(x) or of(x, HERE))
     for decoder in bj.IntegerMinSum(), bj.BP(schedule="layered"):
         bj.decode(decoder, CODE, noisy_llrs((9, CODE.num_bits), 0.4), tiling=NATIVE)
     assert len(texts) >= 2

@@ -97,15 +97,19 @@ def test_two_runs_share_a_file_and_one_has_three_devices():
 def test_every_local_device_gets_work():
     script = """
 import jax, bethejax as bj
-from bethejax.sweeps import engine
-used, widened, kernel = set(), engine.widened, engine.widened(engine.run_queue, 0)
-def spy(*arguments):
-    progress = kernel(*arguments)
-    used.update(progress.reports.devices())
-    return progress
-engine.widened = lambda f, static: spy if f is engine.run_queue else widened(f, static)
-bj.sweep(bj.hamming(3), bj.BP(), 3.0, max_frames=50_000)
-assert used == set(jax.devices()) and len(used) == 3, used
+from bethejax.sweeps import kernels, pools
+used = set()
+def spying(advance, array):
+    def spy(pool, *limits):
+        turn = advance(pool, *limits)
+        used.update((type(pool), x) for x in array(pool).devices())
+        return turn
+    return spy
+pools.XlaPool.advance = spying(pools.XlaPool.advance, lambda x: x.pool.steps)
+kernels.NativePool.advance = spying(kernels.NativePool.advance, lambda x: x.seats.tile)
+for engine in "xla", "native":
+    bj.sweep(bj.hamming(3), bj.BP(), 3.0, max_frames=500_000, tiling=bj.Tiling(engine=engine))
+assert len(used) == 2 * len(jax.devices()) == 6, used
 """
     assert (
         subprocess.run([sys.executable, "-c", script], env=os.environ | THREE_DEVICES).returncode

@@ -50,15 +50,17 @@ def decode_flat(
     is_wanted = jnp.ones(count, bool) if batch.is_wanted is None else batch.is_wanted
 
     def one_part(rows: Array) -> Decoded:
-        own = replace(batch, is_wanted=is_wanted).take(jnp.minimum(rows, count - 1))
-        return _decode_part(run_loop, run, own, own.is_wanted & (rows < count))
+        own = batch.take(jnp.minimum(rows, count - 1))
+        return _decode_part(
+            run_loop, run, own, is_wanted.at[rows].get(mode="fill", fill_value=False)
+        )
 
     result = moves.part(flatten(lax.map(one_part, rows), rows.shape), slice(count))
     return result, batch.may_be_invalid(result.llr)
 
 
 def _decode_part(
-    run_loop: Callable[..., PyTree], run: Decoding, batch: Batch, is_wanted: Any
+    run_loop: Callable[..., PyTree], run: Any, batch: Batch, is_wanted: Array
 ) -> Decoded:
     def turn(carry: tuple[_Paused, _Best]) -> tuple[_Paused, _Best]:
         paused, best = carry

@@ -100,7 +100,7 @@ def place_of(counts: dict[str, int], row: tuple[int, ...]) -> str:
 
     If two places have as many nodes we may guess wrong, and the translation then fails.
     """
-    places = {(counts[x],): x for x in (CHECK, EDGE, BIT)}
+    places: dict[tuple[int, ...], str] = {(counts[x],): x for x in (CHECK, EDGE, BIT)}
     if row not in places and row not in ((), (1,)):
         raise UntranslatableError("the decoder has an array that fits no kind of node")
     return places.get(row, FRAME)
