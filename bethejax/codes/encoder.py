@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -12,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bethejax.arguments import binary_rows
-from bethejax.codes import gf2
+from bethejax.codes import gf2, slices
 from bethejax.codes.code import Code
 from bethejax.codes.triangular import triangulate
 from bethejax.pytree import Frozen, static
@@ -96,36 +98,65 @@ def _extract(encoder: Encoder, codeword: Array) -> Array:
 @jax.jit
 def _encode(encoder: Encoder, information: Array) -> Array:
     shape = information.shape[:-1]
-    num_frames, num_words = int(np.prod(shape)), encoder._dense_masks.shape[1]
-    bits = jnp.zeros((32 * num_words, num_frames), jnp.uint8)
-    rows = information.reshape(num_frames, encoder.dimension).astype(jnp.uint8)
-    bits = bits.at[encoder.positions].set(rows.T)
-    places = np.arange(32, dtype=np.uint32)[None, :, None]
-    shifted = bits.reshape(num_words, 32, num_frames).astype(jnp.uint32) << places
+    rows = information.reshape(math.prod(shape), encoder.dimension)
+    plain, sliced = (functools.partial(_encode_rows, encoder, depth) for depth in (1, 32))
+    # An accelerator has a lane for each frame anyway, and is slow at the longer loop of slices.
+    words = (
+        lax.platform_dependent(rows, cpu=sliced, default=plain) if len(rows) >= 32 else plain(rows)
+    )
+    return words.reshape(*shape, encoder.num_bits)
+
+
+def _encode_rows(encoder: Encoder, depth: int, rows: Array) -> Array:
+    """With `depth` frames to a word."""
+    known = slices.sliced(rows, depth)
+    bits = jnp.zeros((32 * encoder._dense_masks.shape[1], known.shape[1]), known.dtype)
+    bits = bits.at[encoder.positions].set(known)
+    if len(encoder._dense_bits):
+        bits = bits.at[encoder._dense_bits].set(_parities(encoder._dense_masks, bits, depth))
+    for pairs in encoder._early, encoder._inflow:
+        bits = (_added if depth == 1 else _followed)(bits, pairs)
+    bits = _followed(bits, encoder._chain)[: encoder.num_bits]
+    return slices.unsliced(bits, depth, len(rows))
+
+
+def _parities(masks: Array, bits: Array, depth: int) -> Array:
+    """The parity of the sliced bits under each mask. For this a word holds 32 bits of one frame."""
+    (count, num_words), width = masks.shape, bits.shape[1]
+    words = slices.joined(slices.parted(bits.reshape(num_words, 32, width), depth, 2), 1)
 
     def mix(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         return total ^ (pair[0][:, None] & pair[1][None]), None
 
-    mixed = jnp.zeros((len(encoder._dense_bits), num_frames), jnp.uint32)
-    if len(mixed):
-        words = encoder._dense_masks.T, shifted.sum(1, dtype=jnp.uint32)
-        mixed, _ = lax.scan(mix, vary_like(mixed, bits), words)
-        bits = bits.at[encoder._dense_bits].set(lax.population_count(mixed).astype(jnp.uint8))
+    nothing = vary_like(jnp.zeros((count, depth * width), jnp.uint32), bits)
+    mixed, _ = lax.scan(mix, nothing, (masks.T, words.reshape(num_words, depth * width)))
+    parities = lax.population_count(mixed).reshape(count, depth, width) & 1
+    return slices.joined(parities, 1).astype(bits.dtype)
 
-    # Sums are reduced modulo 2 at the end; overflow keeps their parity.
+
+def _added(bits: Array, pairs: Array) -> Array:
+    """All pairs at once. In a word's lowest bit, a sum is an exclusive or."""
+    return bits.at[pairs[:, 0]].add(bits[pairs[:, 1]])
+
+
+def _followed(bits: Array, pairs: Array) -> Array:
+    """Add each pair's source to its target, one pair after another."""
+
     def follow(bits: Array, pair: Array) -> tuple[Array, None]:
-        return bits.at[pair[0]].add(bits[pair[1]], mode="promise_in_bounds"), None
+        target, source = (lax.dynamic_index_in_dim(bits, at) for at in pair)
+        return lax.dynamic_update_index_in_dim(bits, target ^ source, pair[0], 0), None
 
-    for pairs in encoder._early, encoder._inflow:
-        bits = bits.at[pairs[:, 0]].add(bits[pairs[:, 1]])
-    bits, _ = lax.scan(follow, bits, encoder._chain)
-    return (bits[: encoder.num_bits] & 1).T.astype(jnp.int8).reshape(*shape, encoder.num_bits)
+    return lax.scan(follow, bits, pairs.astype(np.uint32))[0]
 
 
 def random_codeword(code: Code, key: Array) -> Array:
     """A uniform codeword of a regular code that may be traced: random bits, with pivots mended."""
-    checks = jnp.asarray(code.layout.edge_checks())
-    guess = jax.random.bits(key, (code.num_bits,), jnp.uint32) & 1
+    return mended(code, jax.random.bits(key, (code.num_bits,), jnp.uint32) & 1)
+
+
+def mended(code: Code, guess: Array) -> Array:
+    """The codeword that differs from `guess` only at the leftmost possible pivots."""
+    checks, guess = jnp.asarray(code.layout.edge_checks()), guess.astype(jnp.uint32)
     unmet = jnp.zeros(code.num_checks, jnp.uint32).at[checks].add(guess[code.layout.edge_bits]) & 1
     matrix, pivots = gf2.eliminate(
         gf2.pack(checks, code.layout.edge_bits, code.num_checks, code.num_bits, unmet)

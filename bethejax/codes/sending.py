@@ -101,8 +101,11 @@ def transmission_of(rv: int, versions: tuple[int, ...], lengths: tuple[int, ...]
 @jax.jit
 def pick(positions: Array, rows: Array) -> Array:
     """`rows[..., positions]`, row by row. Left to itself, XLA would transpose the rows twice."""
-    index = jnp.broadcast_to(positions, (*rows.shape[:-1], len(positions)))
-    return jnp.take_along_axis(rows, index, -1, mode="clip", wrap_negative_indices=False)
+    index = positions.astype(
+        np.uint32
+    )  # XLA clamps each index, and that is quicker without a sign.
+    index = jnp.broadcast_to(index, (*rows.shape[:-1], len(index)))
+    return jnp.take_along_axis(rows, index, -1, mode="promise_in_bounds")
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -110,5 +113,6 @@ def add_up(size: int, has_repeats: bool, positions: Array, llr: Array) -> Array:
     if has_repeats or not len(positions):
         return jnp.zeros_like(llr, shape=(*llr.shape[:-1], size)).at[..., positions].add(llr)
     # Each bit can then fetch its own LLR, which is much faster.
-    places = jnp.full(size, -1).at[positions].set(jnp.arange(len(positions)))
-    return jnp.where(lax.broadcast_to_rank(places < 0, llr.ndim), 0, pick(places, llr))
+    places = jnp.zeros(size, np.uint32).at[positions].set(np.arange(len(positions), dtype="u4"))
+    is_sent = jnp.zeros(size, bool).at[positions].set(True)
+    return jnp.where(lax.broadcast_to_rank(is_sent, llr.ndim), pick(places, llr), 0)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,11 +54,23 @@ def gallager(key: Array, num_bits: int, bit_degree: int, check_degree: int) -> C
 @functools.partial(jax.jit, static_argnums=0)
 def draw_code(ensemble: GallagerEnsemble, key: Array) -> Code:
     """One matrix of the ensemble."""
+    draws = jax.random.bits(key, ((ensemble.bit_degree - 1) * ensemble.num_bits,), jnp.uint32)
+    return code_with(ensemble, *edges_of(ensemble, draws))
+
+
+def code_with(ensemble: GallagerEnsemble, edge_bits: Array, bit_edges: Array) -> Code:
+    num_bits, bands, degree = dataclasses.astuple(ensemble)
+    checks = jnp.asarray(np.arange(bands * num_bits // degree, dtype=np.int32).reshape(bands, -1))
+    shapes = ((bands, num_bits),), ((degree, checks.size),)
+    return Code(Layout(*shapes, edge_bits, bit_edges, checks))
+
+
+def edges_of(ensemble: GallagerEnsemble, draws: Array) -> list[Array]:
+    """Each edge's bit and each bit's edges, from one draw for each edge past the first band."""
     num_bits, bands, degree = dataclasses.astuple(ensemble)
     width = num_bits // degree
     num_checks = bands * width
-    draws = jax.random.bits(key, (bands - 1, num_bits), jnp.uint32)
-    bits = jax.vmap(_shuffle)(draws).reshape(bands - 1, degree, width)
+    bits = jax.vmap(_shuffle)(draws.reshape(bands - 1, num_bits)).reshape(bands - 1, degree, width)
 
     # Within a check, slots follow the bits' order. Counting smaller bits is cheaper than sorting.
     slots = sum((bits[:, at, None] < bits).astype(jnp.int32) for at in range(degree))
@@ -70,16 +83,11 @@ def draw_code(ensemble: GallagerEnsemble, key: Array) -> Code:
     in_order = np.arange(num_bits)
     bit_edges[in_order] = in_order % degree * num_checks + in_order // degree
     edge_bits[bit_edges[in_order]] = in_order
-    layout = Layout(
-        ((bands, num_bits),),
-        ((degree, num_checks),),
-        jnp.asarray(edge_bits)
-        .at[edges]
-        .set(bits.ravel(), unique_indices=True, mode="promise_in_bounds"),
-        jnp.asarray(bit_edges).at[places].set(edges, unique_indices=True, mode="promise_in_bounds"),
-        jnp.asarray(checks[:, 0]),
-    )
-    return Code(layout)
+    promises: dict[str, Any] = {"unique_indices": True, "mode": "promise_in_bounds"}
+    return [
+        jnp.asarray(edge_bits).at[edges].set(bits.ravel(), **promises),
+        jnp.asarray(bit_edges).at[places].set(edges, **promises),
+    ]
 
 
 def _shuffle(draws: Array) -> Array:
