@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from bethejax.aliases import SideInformation, Tree
 from bethejax.arguments import is_binary
 from bethejax.buffers import snapshot
+from bethejax.channels.normals import normal, quick_awgn
 from bethejax.errors import InputError
 from bethejax.kernels.devices import full_precision
 from bethejax.pytree import is_traced
@@ -42,8 +43,8 @@ def awgn(key: Array, bits: ArrayLike, sigma: ArrayLike) -> Array:
     >>> bj.awgn(jax.random.key(0), jnp.zeros((3, 8)), sigma=0.8).shape
     (3, 8)
     """
-    spins, sigma = _spins(bits, checked_sigma(sigma))
-    return 2 * (spins / sigma + jax.random.normal(key, spins.shape, spins.dtype)) / sigma
+    sigma = as_noise(checked_sigma(sigma))
+    return quick_awgn(key, checked_bits(bits), sigma)
 
 
 def rayleigh(key: Array, bits: ArrayLike, sigma: ArrayLike) -> Array:
@@ -51,7 +52,7 @@ def rayleigh(key: Array, bits: ArrayLike, sigma: ArrayLike) -> Array:
     spins, sigma = _spins(bits, checked_sigma(sigma))
     gain_key, noise_key = jax.random.split(key)
     power = jax.random.exponential(gain_key, spins.shape, spins.dtype)
-    noise = jax.random.normal(noise_key, spins.shape, spins.dtype)
+    noise = normal(noise_key, spins.shape, spins.dtype)
     return 2 * (power * spins / sigma + jnp.sqrt(power) * noise) / sigma
 
 

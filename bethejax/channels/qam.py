@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,10 +14,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bethejax.buffers import snapshot
-from bethejax.channels.binary import as_noise, checked_bits, checked_sigma
+from bethejax.channels import normals
+from bethejax.channels.binary import Channel, as_noise, checked_bits, checked_sigma
 from bethejax.channels.demapper import Demapper, Symbols
+from bethejax.channels.marginals import llrs_of_labels
 from bethejax.errors import InputError, check_choice
 from bethejax.factors import Factors
+from bethejax.kernels.devices import stage, stage_always
 from bethejax.sharding import over_frames
 
 
@@ -58,14 +62,16 @@ class QAM:
 
     def __call__(self, key: Array, bits: ArrayLike, sigma: ArrayLike) -> Any:
         """Modulate, add noise and demap."""
-        bits, sigma = checked_bits(bits), as_noise(checked_sigma(sigma))
+        return self._send(key, checked_bits(bits), as_noise(checked_sigma(sigma)), normals.draw)
+
+    def _send(self, key: Array, bits: Array, sigma: Array, draw: normals.Draw) -> Any:
         filler_key, noise_key = jax.random.split(key)
         size = bits.shape[-1]
         filler = jax.random.bits(
             filler_key, (*bits.shape[:-1], -size % self.bits_per_symbol), jnp.uint32
         )
         shape = *bits.shape[:-1], 2 * -(-size // self.bits_per_symbol)
-        noise = jax.random.normal(noise_key, shape, sigma.dtype)
+        noise = normals.normal(noise_key, shape, sigma.dtype, draw)
         return self._apart(
             QAM._receive, bits, filler, noise, lax.broadcast_to_rank(sigma, bits.ndim)
         )
@@ -77,7 +83,7 @@ class QAM:
         if not self.keep_symbols:
             return llr
         y, sigma = (x.reshape(*x.shape[:-1], -1, 2) for x in jnp.broadcast_arrays(parts, sigma))
-        return llr, Symbols(y, sigma, llr, tuple(self._axis()[0].tolist()), self.labels == "5g")
+        return llr, Symbols(y, sigma, llr, tuple(self._axis().tolist()), self.labels == "5g")
 
     def _apart(self, method: Callable[..., Array], *rows: Array) -> Array:
         return over_frames(method, (self,), rows, lambda: [row.ndim - 1 for row in rows])
@@ -105,8 +111,8 @@ class QAM:
         parts = jnp.stack([jnp.real(symbols), jnp.imag(symbols)], -1)
         return self._demap_parts(parts.reshape(*parts.shape[:-2], -1), sigma)
 
-    def _axis(self) -> tuple[np.ndarray, np.ndarray]:
-        """The amplitude of each label on one axis, and its bits."""
+    def _axis(self) -> np.ndarray:
+        """The amplitude of each label on one axis."""
         width = self.bits_per_symbol // 2
         places = np.arange(2**width)
         amplitudes = np.empty(2**width)
@@ -115,28 +121,43 @@ class QAM:
         amplitudes[places ^ places >> 1 ^ inward] = (2**width - 1 - 2 * places) / np.sqrt(
             2 * (self.order - 1) / 3
         )
-        return amplitudes, places[:, None] >> np.arange(width)[::-1] & 1
+        return amplitudes
 
+    # The stages keep the arithmetic out of the loops that reorder bits, which run on scalars.
+    @jax.jit(static_argnums=(0, 2))
     def _amplitudes(self, bits: Array, dtype: np.dtype) -> Array:
-        amplitudes, labels = self._axis()
-        width = labels.shape[1]
-        if self.labels == "5g":
-            bits = _transposed(bits, width, 2)
-        label = sum(bits[..., at::width].astype(jnp.int32) << width - 1 - at for at in range(width))
-        return jnp.asarray(amplitudes, dtype)[label]
+        planes = stage(self._planes, bits.astype(np.int8))
+        return _looked_up(self._axis().astype(dtype), planes)
 
+    @jax.jit(static_argnums=0)
     def _demap_parts(self, parts: Array, sigma: Array) -> Array:
-        amplitudes, labels = self._axis()
-        sigma = lax.broadcast_to_rank(sigma, parts.ndim)
-        weights = jnp.stack([(parts - a / 2) * a / sigma**2 for a in amplitudes.tolist()])
-        llrs = [
-            jax.nn.logsumexp(weights[bit == 0], 0) - jax.nn.logsumexp(weights[bit == 1], 0)
-            for bit in labels.T
-        ]
-        llr = jnp.stack(llrs, -1).reshape(*parts.shape[:-1], -1)
-        return _transposed(llr, 2, len(llrs)) if self.labels == "5g" else llr
+        precision = 1 / lax.broadcast_to_rank(sigma, parts.ndim) ** 2
+        return stage(self._in_order, stage_always(self._llrs, parts, precision))
+
+    def _llrs(self, parts: Array, precision: Array) -> list[Array]:
+        return llrs_of_labels([(parts - a / 2) * (a * precision) for a in self._axis().tolist()])
+
+    def _planes(self, bits: Array) -> Array:
+        """As [bit of the label, ..., part]. In 5G, two parts take turns."""
+        (*batch, size), width = bits.shape, self.bits_per_symbol // 2
+        turns = 2 if self.labels == "5g" else 1
+        table = bits.reshape(*batch, size // (width * turns), width, turns)
+        return jnp.moveaxis(table, -2, 0).reshape(width, *batch, size // width)
+
+    def _in_order(self, planes: list[Array]) -> Array:
+        """The inverse of `_planes`."""
+        (*batch, size), turns = planes[0].shape, 2 if self.labels == "5g" else 1
+        table = jnp.stack(planes).reshape(len(planes), *batch, size // turns, turns)
+        return jnp.moveaxis(table, 0, -2).reshape(*batch, size * len(planes))
 
 
-def _transposed(values: Array, rows: int, columns: int) -> Array:
-    """Write each symbol's values into a table by rows, and read them by columns."""
-    return values.reshape(*values.shape[:-1], -1, rows, columns).mT.reshape(values.shape)
+def drawing_by(draw: normals.Draw, qam: QAM) -> Channel:
+    """The same channel, for arguments that have been checked."""
+    return functools.partial(qam._send, draw=draw)
+
+
+def _looked_up(table: np.ndarray, bits: Array) -> Any:
+    """The entries whose numbers have these bits, with the highest first. No gather is as fast."""
+    if len(table) == 1:
+        return table[0]
+    return jnp.where(bits[0] == 0, *(_looked_up(half, bits[1:]) for half in np.split(table, 2)))
