@@ -10,16 +10,7 @@ from jax import Array, lax
 
 from bethejax.aliases import SideInformation
 from bethejax.channels import QAM, Channel, LinearGaussian, Reception, binary, identity
-from bethejax.channels.normals import quick_awgn
-from bethejax.codes import (
-    Code,
-    Encoder,
-    GallagerEnsemble,
-    draw_code,
-    gf2,
-    is_sent_whole,
-    random_codeword,
-)
+from bethejax.codes import Code, Encoder, GallagerEnsemble, draw_code, gf2, is_sent_whole
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError
 from bethejax.factors import forbidden
@@ -29,7 +20,7 @@ from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, check_data, check_decoder
 from bethejax.machinery.with_factors import checks_in_use, wired, wiring_of
 from bethejax.pytree import Frozen, replace, static
-from bethejax.sweeps import shortcuts, tracing
+from bethejax.sweeps import draws, shortcuts, tracing
 from bethejax.sweeps.tracing import Program, Stamped
 
 # Beyond this sigma, float32 odds start to round LLRs to a tie.
@@ -107,10 +98,10 @@ class Source(Frozen):
         # The stages keep XLA from laying all arrays out frames last, as the encoder has them.
         code, sent = self.code, None
         if (ensemble := self.ensemble) is not None:
-            code = jax.vmap(lambda key: draw_code(ensemble, key))(code_keys)
+            code = jax.vmap(lambda key: draws.matrix(ensemble, key))(code_keys)
         is_random = self.flips or not self.sends_zeros
-        if is_random and self.encoder is None:
-            sent = jax.vmap(random_codeword)(code, word_keys)
+        if is_random and ensemble is not None:
+            sent = jax.vmap(functools.partial(draws.codeword, ensemble))(code, word_keys)
         elif is_random and (encoder := self.encoder) is not None:
             sent = stage(encoder.encode, random_bits(word_keys, encoder.dimension))
 
@@ -128,22 +119,20 @@ class Source(Frozen):
 
     def heard(self, keys: Array, bits: Array, noise: Array) -> tuple[Array, SideInformation]:
         channel = self.channel.function
-        if channel is binary.awgn and binary.as_noise(noise).dtype == np.float32:
-            channel = quick_awgn
+        if binary.as_noise(noise).dtype == np.float32:
+            channel, noise = draws.quick(channel), binary.as_noise(noise)
         return binary.send(channel, keys, bits.astype(jnp.int32), noise)
 
 
 def frame_keys(seed: Array, noise: Array, high: Array, low: Array) -> Array:
     """Three keys for each frame: for its noise, its matrix and its word."""
-    # Philox is twice as fast as JAX's default generator on a CPU.
-    key = jax.random.wrap_key_data(jnp.stack([seed, high]), impl="philox4x32")
+    key = jax.random.wrap_key_data(jnp.stack([seed, high]), impl=draws.GENERATOR)
     key = jax.random.fold_in(key, lax.bitcast_convert_type(noise, jnp.uint32))
     return jax.vmap(lambda number: jax.random.split(jax.random.fold_in(key, number), 3))(low).T
 
 
 def random_bits(keys: Array, size: int) -> Array:
-    draws = jax.vmap(lambda key: jax.random.bits(key, (size,), jnp.uint32))
-    return stage(lambda: (draws(keys) & 1).astype(jnp.uint8))
+    return jax.vmap(lambda key: draws.bits(key, size))(keys)
 
 
 @jax.jit
@@ -160,7 +149,7 @@ def trace_channel(channel: Channel, num_sent: int) -> Program | None:
     """The program of a user's channel, as `draw` will call it; None for one of ours."""
     if identity.is_our_channel(channel):
         return None
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 2)
+    keys = jax.random.split(jax.random.key(0, impl=draws.GENERATOR), 2)
     bits = np.zeros((2, num_sent), np.int32)
     send = functools.partial(binary.send, channel)
     with written_for("cpu"):

@@ -10,6 +10,7 @@ from jax import Array, lax
 from bethejax.codes import Code, Encoder, has_repeats
 from bethejax.codes.sending import add_up, interleaved, pick
 from bethejax.kernels import count_each
+from bethejax.kernels.devices import stage
 from bethejax.pytree import Frozen, static
 from bethejax.transport.crc import CRC, CRC24B
 from bethejax.transport.guesses import is_undetermined, refutes_zeros
@@ -58,7 +59,7 @@ class Chain(Frozen):
 
     @jax.jit(static_argnums=2)
     def transmit(self, words: Array, which: tuple[int, ...]) -> Array:
-        return pick(self._places(which), _joined(words))
+        return stage(pick, self._places(which), _joined(words))
 
     @jax.jit(static_argnums=2)
     def receive(self, llr: Array, which: tuple[int, ...]) -> Array:

@@ -1,0 +1,88 @@
+"""Run a function of one row as a native kernel, or as its definition in JAX where that cannot be.
+
+Under `vmap`, one call of the kernel takes all rows. LLVM loads only once it is needed.
+"""
+
+import math
+import os
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from bethejax.engines.native.expressions import UntranslatableError
+from bethejax.errors import warn
+from bethejax.kernels import devices
+
+
+class Kernel(NamedTuple):
+    """`definition(*settings, *rows)` maps vectors to a list of vectors.
+
+    `writer` names the module of this package whose `write_row` does the same in LLVM.
+    """
+
+    definition: Callable[..., list[Array]]
+    writer: str
+    settings: tuple[Hashable, ...]
+
+    def __call__(self, *rows: Array) -> list[Array]:
+        if not devices.is_cpu() or os.environ.get("BETHEJAX_ENGINE") == "xla":
+            return _portable(*rows, kernel=self)
+        kinds = jax.eval_shape(lambda: _portable(*rows, kernel=self))
+        return _ROWWISE.bind(*rows, kernel=self, results=tuple((x.size, x.dtype) for x in kinds))
+
+
+def _portable(*arrays: Array, kernel: Kernel, **_: object) -> list[Array]:
+    if arrays[0].ndim == 1:
+        return kernel.definition(*kernel.settings, *arrays)
+    return jax.vmap(lambda *rows: _portable(*rows, kernel=kernel))(*arrays)
+
+
+def _native(*arrays: Array, kernel: Kernel, results: Any) -> Any:
+    try:
+        from bethejax.sweeps.draws.handler import compiled
+
+        rows = *((x.shape[-1], x.dtype) for x in arrays), *results
+        target, scratch = compiled(kernel.writer, kernel.settings, len(arrays), rows)
+    except (ImportError, OSError, UntranslatableError):
+        return _portable(*arrays, kernel=kernel)
+    except RuntimeError as error:
+        warn(f"XLA draws the frames, because LLVM failed: {error}")
+        return _portable(*arrays, kernel=kernel)
+    kinds = *_kinds(*arrays, results=results), jax.ShapeDtypeStruct((scratch,), np.uint8)
+    count = np.int32(math.prod(arrays[0].shape[:-1]))
+    return jax.ffi.ffi_call(target, kinds)(count, *arrays)[:-1]
+
+
+def _kinds(*arrays: Any, results: Any, **_: object) -> list[Any]:
+    return [jax.core.ShapedArray((*arrays[0].shape[:-1], size), dtype) for size, dtype in results]
+
+
+def _batched(arrays: list[Array], axes: list[int | None], **options: Any) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    fronted = (
+        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(arrays, axes, strict=True)
+    )
+    results = _ROWWISE.bind(*fronted, **options)
+    return results, [0] * len(results)
+
+
+def _lower(context: Any, *arrays: Any, **options: Any) -> Any:
+    """Only now does JAX say where the program will run. A kernel lives in this process alone."""
+    module = context.module_context
+    stays = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
+    return mlir.lower_fun(_native if stays else _portable)(context, *arrays, **options)
+
+
+_ROWWISE = Primitive("rowwise")
+_ROWWISE.multiple_results = True
+_ROWWISE.def_impl(_portable)
+_ROWWISE.def_abstract_eval(_kinds)
+batching.primitive_batchers[_ROWWISE] = _batched
+mlir.register_lowering(_ROWWISE, _lower)
