@@ -8,13 +8,12 @@ import numpy as np
 from jax import Array
 
 from bethejax.aliases import Shape
-from bethejax.channels import QAM, Channel, awgn
-from bethejax.channels.normals import quick_awgn
+from bethejax.channels import QAM, Channel, awgn, normals
 from bethejax.channels.qam import drawing_by
 from bethejax.codes import Code, GallagerEnsemble
 from bethejax.codes.constructions import gallager
 from bethejax.codes.encoder import mended
-from bethejax.kernels.devices import Elementwise, stage_always
+from bethejax.kernels.devices import Elementwise
 from bethejax.sweeps.draws.rowwise import Kernel
 
 # Philox is twice as fast as JAX's default generator on a CPU.
@@ -30,8 +29,7 @@ def draw(function: Elementwise, key: Array, shape: Shape) -> Array:
 
 
 def _draw(function: Elementwise, size: int, data: Array) -> list[Array]:
-    key = jax.random.wrap_key_data(data, impl=GENERATOR)
-    return [stage_always(lambda: function(jax.random.bits(key, (size,), np.uint32)))]
+    return [normals.draw(function, jax.random.wrap_key_data(data, impl=GENERATOR), (size,))]
 
 
 def bits(key: Array, size: int) -> Array:
@@ -60,8 +58,13 @@ def _mended(
 def quick(channel: Channel) -> Channel:
     """The same channel for one frame and a noise level in float32, on these draws if it can be."""
     if channel is awgn:
-        return functools.partial(quick_awgn, draw=draw)
-    return drawing_by(draw, channel) if type(channel) is QAM else channel
+        return functools.partial(normals.quick_awgn, draw=draw)
+    return drawing_by(_draw_words, channel) if type(channel) is QAM else channel
+
+
+def _draw_words(function: Elementwise, key: Array, shape: Shape) -> Array:
+    """XLA applies the function, so that it rounds as in a user's channel that calls ours."""
+    return function(draw(_whole, key, shape))
 
 
 def _lowest_bit(words: Array) -> Array:

@@ -18,6 +18,22 @@ def write_row(
     room: Room,
     ensemble: GallagerEnsemble,
     draws: Register,
+    *results: Register,
+) -> None:
+    """Scattered writes are faster in memory that stays in the cache, even with a copy."""
+    size = ensemble.num_bits * ensemble.bit_degree
+    tables = room.words(size), room.words(size)
+    _write_edges(b, room, ensemble, draws, *tables)
+    for table, result in zip(tables, results, strict=True):
+        with within(b, size, room.lanes) as (first, lanes):
+            b.write(result, first, np.int32, b.read(table, first, np.int32, lanes))
+
+
+def _write_edges(
+    b: Builder,
+    room: Room,
+    ensemble: GallagerEnsemble,
+    draws: Register,
     edge_bits: Register,
     bit_edges: Register,
 ) -> None:

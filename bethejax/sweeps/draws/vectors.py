@@ -38,7 +38,7 @@ def applied(b: Builder, function: Elementwise, words: Register) -> tuple[Registe
 
     def value(name: Any, known: dict[Any, Register]) -> Register:
         if isinstance(name, Literal):
-            return filled(name.val, name.aval.dtype, lanes)
+            return filled(name.val, name.aval.dtype, lanes)  # type: ignore[attr-defined]
         if name not in known:
             known[name] = made(makers[name], known)
         return known[name]
