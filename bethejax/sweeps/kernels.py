@@ -195,7 +195,7 @@ def _at_once(
 ) -> tuple[_Progress, Array]:
     """The same for `OSD`, whose frames cannot stay in a kernel. Each counts as a round."""
     taken = jnp.minimum(len(batch.llr), old.rounds_left)
-    is_due = (jnp.arange(len(batch.llr)) < taken) & batch.is_wanted
+    is_due = jnp.logical_and(jnp.arange(len(batch.llr)) < taken, batch.is_wanted)  # type: ignore[arg-type]
     reports = report(
         cargo, choice.native_loop(run, replace(batch, is_wanted=is_due)).result, is_due
     )

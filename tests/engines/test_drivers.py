@@ -107,7 +107,7 @@ def test_fixed_points_agree_in_float64(code, float64):
         bj.OSD(INTEGERS, order=1, window=3),
         pytest.param(bj.OSD(INTEGERS, window=2, dither=1.0, always=True), marks=slow),
         pytest.param(
-            bj.OSD(bj.Relay(first_steps=3, leg_steps=2, solutions=3), 1, 4, always=True), marks=slow
+            bj.OSD(bj.Relay(first_steps=3, leg_steps=2, solutions=2), 1, 4, always=True), marks=slow
         ),
     ],
 )

@@ -5,44 +5,62 @@ from __future__ import annotations
 import numpy as np
 from llvmlite import ir
 
-from bethejax.engines.native.builder import POINTER, WORD, Register, Variable, function, word
+from bethejax.engines.native.builder import (
+    POINTER,
+    WORD,
+    Builder,
+    Register,
+    Variable,
+    function,
+    word,
+)
 from bethejax.engines.native.linking import api_version
 from bethejax.engines.native.visits import Kernel
 
 COUNTERS = "frames", "next frame", "next tile"
-_MOST_THREADS = 1024
+_MOST_THREADS, _INT = 1024, ir.IntType(32)
 # Offsets in bytes into the structures of `xla/ffi/api/c_api.h`, among jaxlib's headers.
-_EXTENSION, _ARGUMENTS, _RESULTS = 8, 72, 112  # in XLA_FFI_CallFrame
+_EXTENSION, ARGUMENTS, RESULTS = 8, 72, 112  # in XLA_FFI_CallFrame
 _DATA, _DIMENSIONS = 24, 40  # in XLA_FFI_Buffer
 _KIND, _METADATA, _IS_QUERY = 8, 24, 1  # in XLA_FFI_Metadata_Extension
 _MAJOR, _MINOR, _TRAITS = 24, 28, 32  # in XLA_FFI_Metadata
 
 
-def write_handler(kernel: Kernel, work: ir.Function, results: int) -> None:
-    """XLA first calls it to ask for its version, and then for each run.
+def answer_query(b: Builder) -> None:
+    """XLA's first call of a handler only asks for the version of the interface."""
+    extension = b.read_pointer(b.function.args[0], _EXTENSION)
+    with b.if_then(b.icmp_unsigned("!=", extension, POINTER(None))):
+        kind = b.read(b.at(extension, _KIND), 0, np.int32)
+        with b.if_then(b.icmp_signed("==", kind, _INT(_IS_QUERY))):
+            metadata = b.read_pointer(extension, _METADATA)
+            for at, value in zip((_MAJOR, _MINOR, _TRAITS), (*api_version(), 0), strict=True):
+                b.write(b.at(metadata, at), 0, np.int32, _INT(value))
+            b.ret(POINTER(None))
 
-    The job has the `COUNTERS`, the addresses of so many results, and those of the arguments.
-    """
+
+def field_of(b: Builder, side: int, number: int, field: int = _DATA) -> Register:
+    """In a handler, a field of one of the `ARGUMENTS` or `RESULTS`. By default its address."""
+    buffers = b.read_pointer(b.function.args[0], side)
+    return b.read_pointer(b.read_pointer(buffers, 8 * number), field)
+
+
+def write_handler(kernel: Kernel, work: ir.Function, results: int) -> None:
+    """The job has the `COUNTERS`, the addresses of so many results, and those of the arguments."""
     with function(kernel.module, "thread", POINTER) as b:
         tile = b.count_up(b.at(b.function.args[0], COUNTERS.index("next tile"), np.int64))
         tile = b.at(kernel.operand(b, "tiles"), b.plus(0, tile, kernel.tile_bytes))
         b.call(work, [*b.function.args, tile])
     thread = b.function
     with function(kernel.module, "handler", POINTER) as b:
-        (call,), number = b.function.args, ir.IntType(32)
-        extension = b.read_pointer(call, _EXTENSION)
-        with b.if_then(b.icmp_unsigned("!=", extension, POINTER(None))):
-            kind = b.read(b.at(extension, _KIND), 0, np.int32)
-            with b.if_then(b.icmp_signed("==", kind, number(_IS_QUERY))):
-                metadata = b.read_pointer(extension, _METADATA)
-                for at, value in zip((_MAJOR, _MINOR, _TRAITS), (*api_version(), 0), strict=True):
-                    b.write(b.at(metadata, at), 0, np.int32, number(value))
-                b.ret(POINTER(None))
+        answer_query(b)
 
         def buffer(name: object, field: int) -> Register:
             at = kernel.operands[name] - len(COUNTERS)
-            side, at = (_RESULTS, at) if at < results else (_ARGUMENTS, at - results)
-            return b.read_pointer(b.read_pointer(b.read_pointer(call, side), 8 * at), field)
+            return (
+                field_of(b, RESULTS, at, field)
+                if at < results
+                else field_of(b, ARGUMENTS, at - results, field)
+            )
 
         def length(name: str) -> Register:
             return b.read(buffer(name, _DIMENSIONS), 0, np.int64)
@@ -58,8 +76,8 @@ def write_handler(kernel: Kernel, work: ir.Function, results: int) -> None:
         count = length("tiles")
         with b.for_range(1, b.select(b.less(count, _MOST_THREADS), count, word(_MOST_THREADS))):
             own = b.at(helpers, started.get(), np.int64)
-            failure = b.external("pthread_create", number, own, POINTER(None), thread, job)
-            started.set(b.add(started.get(), b.zext(b.icmp_signed("==", failure, number(0)), WORD)))
+            failure = b.external("pthread_create", _INT, own, POINTER(None), thread, job)
+            started.set(b.add(started.get(), b.zext(b.icmp_signed("==", failure, _INT(0)), WORD)))
         b.call(thread, [job])
         with b.for_range(0, started.get()) as at:
-            b.external("pthread_join", number, b.read(helpers, at, np.int64), POINTER(None))
+            b.external("pthread_join", _INT, b.read(helpers, at, np.int64), POINTER(None))

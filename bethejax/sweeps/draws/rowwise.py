@@ -4,7 +4,6 @@ Under `vmap`, one call of the kernel takes all rows. LLVM loads only once it is 
 """
 
 import math
-import os
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -15,8 +14,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from bethejax.engines.choice import asked_for
 from bethejax.engines.native.expressions import UntranslatableError
-from bethejax.errors import warn
 from bethejax.kernels import devices
 
 
@@ -31,7 +30,7 @@ class Kernel(NamedTuple):
     settings: tuple[Hashable, ...]
 
     def __call__(self, *rows: Array) -> list[Array]:
-        if not devices.is_cpu() or os.environ.get("BETHEJAX_ENGINE") == "xla":
+        if not devices.is_cpu() or asked_for(None) == "xla":
             return _portable(*rows, kernel=self)
         kinds = jax.eval_shape(lambda: _portable(*rows, kernel=self))
         return _ROWWISE.bind(*rows, kernel=self, results=tuple((x.size, x.dtype) for x in kinds))
@@ -48,15 +47,14 @@ def _native(*arrays: Array, kernel: Kernel, results: Any) -> Any:
         from bethejax.sweeps.draws.handler import compiled
 
         rows = *((x.shape[-1], x.dtype) for x in arrays), *results
-        target, scratch = compiled(kernel.writer, kernel.settings, len(arrays), rows)
+        module, scratch = compiled(kernel.writer, kernel.settings, len(arrays), rows)
     except (ImportError, OSError, UntranslatableError):
         return _portable(*arrays, kernel=kernel)
-    except RuntimeError as error:
-        warn(f"XLA draws the frames, because LLVM failed: {error}")
+    if not module.is_registered():
         return _portable(*arrays, kernel=kernel)
     kinds = *_kinds(*arrays, results=results), jax.ShapeDtypeStruct((scratch,), np.uint8)
     count = np.int32(math.prod(arrays[0].shape[:-1]))
-    return jax.ffi.ffi_call(target, kinds)(count, *arrays)[:-1]
+    return jax.ffi.ffi_call(module.name, kinds)(count, *arrays)[:-1]
 
 
 def _kinds(*arrays: Any, results: Any, **_: object) -> list[Any]:
