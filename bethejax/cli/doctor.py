@@ -16,7 +16,6 @@ from scipy.special import erfinv
 
 import bethejax as bj
 from bethejax.aliases import PyTree
-from bethejax.channels.normals import quick_awgn
 from bethejax.drivers.best_tiling import around_our_guess
 from bethejax.machinery import cast, make_plan
 
@@ -168,7 +167,7 @@ def _encoding(code: bj.Code) -> float:
 
 
 def _gaussian_noise() -> float:
-    """Both our forms, on the generator of `sweep`, against SciPy on the CPU's uniform draws."""
+    """`awgn` on the generator of `sweep`, against SciPy on the CPU's uniform draws."""
     bits, least = np.arange(2**16) % 2, np.nextafter(np.float32(-1), np.float32(0))
 
     def key() -> Array:
@@ -176,8 +175,7 @@ def _gaussian_noise() -> float:
 
     uniform = _on_cpu(lambda: jax.random.uniform(key(), bits.shape, np.float32, least), wide=False)
     wanted = 2 * (1 - 2 * bits + 2**0.5 * erfinv(uniform.astype(float)))
-    forms = (on_device(jax.jit(x), key(), bits, np.float32(1)) for x in (bj.awgn, quick_awgn))
-    return float(max(_gaps(found, wanted).max() for found in forms))
+    return float(_gaps(on_device(jax.jit(bj.awgn), key(), bits, np.float32(1)), wanted).max())
 
 
 def _draws(channel: Callable[..., Array], noise: float) -> float:

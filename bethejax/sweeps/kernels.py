@@ -94,7 +94,7 @@ class NativePool:
 def native_pool(engine: Engine, device: jax.Device) -> NativePool | None:
     """None if XLA has to do the work."""
     chunk = engine.plan.chunk
-    sizes = _Sizes(min(chunk, max(chunk // 120 * 32, 32)), _MOST_CHUNKS * chunk, engine.has_watched)
+    sizes = _Sizes(min(chunk, max(chunk // 240 * 32, 32)), _MOST_CHUNKS * chunk, engine.has_watched)
     batch, sent = _shapes(engine.source, sizes.batch)
     batch = batch if engine.source.ensemble else replace(batch, code=engine.source.code)
     run = jax.device_put(engine.as_decoding(batch), device)

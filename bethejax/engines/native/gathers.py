@@ -5,17 +5,19 @@ What crosses between bits and checks is gathered lane by lane, from the offsets 
 those depend on the matrix, so frames with different regular matrices share all else.
 """
 
-from types import ModuleType
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bethejax.aliases import Indices
 from bethejax.codes import Layout
 from bethejax.engines.native.expressions import BIT, CHECK, EDGE, UntranslatableError
 from bethejax.engines.native.wiring import Case, Nodes, Records, Wiring, list_nodes, packed
+from bethejax.kernels import devices
 from bethejax.pytree import replace
 
 _MOST_LANES = 8  # More would gain little, since each has its own load.
@@ -28,75 +30,44 @@ class _Vectors(NamedTuple):
     seats: Indices
     degree: Indices
     own: Indices  # the offset of each vector
-    first: Indices  # and that of its first slot, among the edges or the links
+    first_edge: Indices  # of each vector of checks
+    first_link: int  # They lie as [slot, vector, lane].
 
     def records(self, is_check: bool, slots: int, which: Any = slice(None)) -> Records:
         degrees, case = np.unique(self.degree[which], return_inverse=True)
         cases = tuple(Case(slots, x, is_masked=True) for x in degrees.tolist() or [0])
-        first, width = self.first[which, None], self.seats.shape[1]
-        mask = np.ascontiguousarray(self.seats[which] >= 0).view(np.int32)
-        far = first + width * np.arange(slots)
+        far = (self.own[which, None] - self.own[:1]) + self.seats.size * np.arange(slots)
         layer = np.broadcast_to(self.nodes.layer, len(self.nodes.far))[self.seats[which, 0]]
-        return Records(cases, case, self.own[which], first[:, :is_check], far, layer, None, mask)
+        mask = np.ascontiguousarray(self.seats[which] >= 0).view(np.int32)
+        near = self.first_edge[which, None][:, :is_check]
+        return Records(cases, case, self.own[which], near, self.first_link + far, layer, None, mask)
 
-    def slots(self) -> tuple[Indices, Indices]:
-        """The node and the slot of each link."""
+    def edges(self) -> tuple[Indices, Indices]:
+        """The numbers of a tile's edges in turn, and the seats of their checks."""
         vector, slot = np.nonzero(np.arange(self.nodes.far.shape[1]) < self.degree[:, None])
-        return self.seats[vector].ravel(), np.repeat(slot, self.seats.shape[1])
+        seats = self.seats[vector]
+        return (self.nodes.near[seats, 0] + slot[:, None]).ravel(), seats.ravel()
+
+    def links(self, offsets: Indices, empty: int) -> Indices:
+        found = offsets.take(self.nodes.far[self.seats.ravel()].T, mode="clip")
+        return np.where(self.seats.ravel() < 0, empty, found).ravel()
 
 
 def gathering(layout: Layout, lanes: int) -> Wiring:
-    return _wired(layout, min(lanes, _MOST_LANES), np)
-
-
-def for_each_matrix(layouts: Layout, lanes: int) -> Wiring:
-    """For a flat batch of matrices, which JAX traces."""
-    has_gaps = layouts.layers is not None and layouts.layers[0].size != layouts.num_checks
-    if layouts.bit_order is not None or layouts.check_order is not None or has_gaps:
-        raise UntranslatableError(
-            "the code is a batch of matrices with irregular degrees or layers"
-        )
-    found = []
-
-    def links(layout: Layout) -> Any:
-        found.append(wiring := _wired(layout, min(lanes, _MOST_LANES), jnp))
-        return wiring.links
-
-    rows = jax.vmap(links)(layouts)
-    return replace(found[0], links=rows)
-
-
-def _wired(layout: Layout, width: int, xp: ModuleType) -> Wiring:
     """If there are layers, the checks lie in their order."""
-    walks = list_nodes(layout, xp)
+    walks, width = list_nodes(layout, np), min(lanes, _MOST_LANES)
     layers, checks = walks.get("layers", []), walks["checks"]
     checks = [*layers, *(x for x in checks if not layers or x.degrees == (0,))]
-    by_check, num_checks, num_edges = _seated(checks, len(layers), width, 0, xp)
-    by_bit, num_bits, _ = _seated(walks["bits"], 0, width, num_edges, xp)
-
-    def offsets(parts: list[tuple[Any, Indices]]) -> Any:
-        """Where each node or edge lies, from the numbers of those that lie one after another."""
-        numbers, seats = (
-            xp.concatenate([x for x, _ in parts]),
-            np.concatenate([x for _, x in parts]),
-        )
-        (at,) = np.nonzero(seats >= 0)
-        if xp is np:
-            return at[np.argsort(numbers[at])]
-        return jnp.zeros(len(at), np.int32).at[numbers[at]].set(at.astype(np.int32))
-
-    def linked(own: _Vectors, place: str, empty: int) -> Any:
-        node, slot = own.slots()
-        found = xp.take(rows[place], own.nodes.far[node, slot], mode="clip")
-        return xp.where(node < 0, empty, found).astype(np.int32)
-
-    edges = [(x.nodes.near[node, 0] + slot, node) for x in by_check for node, slot in [x.slots()]]
-    rows = {EDGE: offsets(edges)}
+    by_check, num_checks, num_edges, num_links = _seated(checks, len(layers), width, 0)
+    by_bit, num_bits, _, _ = _seated(walks["bits"], 0, width, num_links)
+    rows = {EDGE: _offsets([x.edges() for x in by_check])}
     for place, side in (BIT, by_bit), (CHECK, by_check):
-        rows[place] = offsets([(x.nodes.own[x.seats.ravel()], x.seats.ravel()) for x in side])
-    # An empty lane of a layer writes to a spare bit.
-    links = [linked(x, BIT, num_bits) for x in by_check] + [linked(x, EDGE, 0) for x in by_bit]
+        rows[place] = _offsets([(x.nodes.own[x.seats.ravel()], x.seats.ravel()) for x in side])
 
+    # An empty lane of a layer writes to a spare bit.
+    links = [x.links(rows[BIT], num_bits) for x in by_check] + [
+        x.links(rows[EDGE], 0) for x in by_bit
+    ]
     records = {
         "bits": [x.records(False, x.nodes.far.shape[1]) for x in by_bit],
         "checks": [
@@ -106,33 +77,74 @@ def _wired(layout: Layout, width: int, xp: ModuleType) -> Wiring:
     if layers:
         records["layers"] = [x.records(True, x.nodes.far.shape[1]) for x in by_check[: len(layers)]]
     counts = num_bits + width, num_checks, num_edges + width * layout.check_degrees[-1]
-    wiring = Wiring(None, width, 0, counts, (), xp.concatenate(links))  # type: ignore[arg-type]
-    return packed(wiring, records, rows if xp is np else _fixed_rows(layout, width), np)
+    wiring = Wiring(None, width, 0, counts, (), np.concatenate(links).astype(np.int32))  # type: ignore[arg-type]
+    return packed(wiring, records, rows, np)
 
 
-def _fixed_rows(layout: Layout, width: int) -> dict[str, Indices]:
-    """The offsets that all regular matrices share. With layers, only the bits keep their order."""
-    checks, ((degree, _),) = np.arange(layout.num_checks), layout.check_groups
-    edges = (checks // width * degree * width + checks % width)[:, None] + width * np.arange(degree)
-    others = {CHECK: checks, EDGE: edges.ravel()} if layout.layers is None else {}
-    return {BIT: np.arange(layout.num_bits)} | others
+def for_each_matrix(layouts: Any, lanes: int) -> Wiring:
+    """For a flat batch of matrices, which JAX traces. Any one of their shape gives the table."""
+    count, has_layers = layouts.num_checks, layouts.layers is not None
+    has_gaps = has_layers and (math.prod(layouts.layers.shape[1:]) != count or layouts.layer_runs)
+    if layouts.bit_order is not None or layouts.check_order is not None or has_gaps:
+        raise UntranslatableError(
+            "the code is a batch of matrices with irregular degrees or layers"
+        )
+    with jax.core.eval_context():
+        wiring = gathering(
+            jax.tree.map(lambda x: np.arange(x.size // len(x)).reshape(x.shape[1:]), layouts), lanes
+        )
+    width, degree = wiring.width, layouts.check_degrees[0]
+
+    def in_vectors(values: Array, empty: int) -> Array:
+        """Fill up the last axis of [slot, layer, node]."""
+        padding = [(0, 0), (0, 0), (0, -values.shape[2] % width)]
+        return jnp.pad(devices.stage_always(lambda: values), padding, constant_values=empty).ravel()
+
+    def links(layout: Layout) -> Array:
+        bits = jnp.minimum(layout.edge_bits.astype(np.uint32), layout.num_bits - 1).reshape(
+            -1, 1, count
+        )
+        edges = jnp.minimum(layout.bit_edges.astype(np.uint32), layout.num_edges - 1)
+        slot, check = divmod(edges.reshape(-1, 1, layout.num_bits), np.uint32(count))
+        if (layers := layout.layers) is not None:
+            bits, (layer, place) = (
+                bits[:, 0].take(layers, 1, mode="clip"),
+                np.indices(layers.shape, np.uint32),
+            )
+            offsets = layer * (-(-layers.shape[1] // width) * width) + place
+            check = jnp.zeros(count, np.uint32).at[layers].set(offsets, mode="drop")[check]
+        edges = (check // width * degree + slot) * width + check % width
+        return jnp.concatenate([in_vectors(bits, wiring.size(BIT) - width), in_vectors(edges, 0)])
+
+    # With layers, each matrix has its own order of checks and edges, which no one list can give.
+    parts = tuple(
+        x for x in wiring.parts if not has_layers or x.name.split()[0] not in (CHECK, EDGE)
+    )
+    return replace(wiring, parts=parts, links=jax.vmap(links)(layouts))
+
+
+def _offsets(parts: list[tuple[Indices, Indices]]) -> Indices:
+    """Where each node or edge lies, from the numbers and the seats of all that lie in a row."""
+    numbers, seats = map(np.concatenate, zip(*parts, strict=True))
+    (at,) = np.nonzero(seats >= 0)
+    return at[np.argsort(numbers[at])]
 
 
 def _seated(
-    groups: list[Nodes], num_runs: int, width: int, first: int, xp: ModuleType
-) -> tuple[list[_Vectors], int, int]:
-    """The vectors, and where their nodes and their slots end. The first groups are layers."""
-    found, own = [], 0
+    groups: list[Nodes], num_runs: int, width: int, link: int
+) -> tuple[list[_Vectors], int, int, int]:
+    """The vectors, and where their nodes, edges and links end. The first groups are layers."""
+    found, own, edge = [], 0, 0
     for number, nodes in enumerate(groups):
-        count, slots = nodes.far.shape
-        degree = nodes.degree if xp is np else np.full(count, slots)
-        order = np.argsort(kinds := nodes.layer * (slots + 1) + degree, kind="stable")
-        order = order[(degree[order] > 0) | (number >= num_runs)]
+        kinds = nodes.layer * (nodes.far.shape[1] + 1) + nodes.degree
+        order = np.argsort(kinds, kind="stable")
+        order = order[(nodes.degree[order] > 0) | (number >= num_runs)]
         lane = (np.arange(len(order)) - np.searchsorted(kinds[order], kinds[order])) % width
         seats = np.full((np.count_nonzero(lane == 0), width), -1)
         seats[np.cumsum(lane == 0) - 1, lane] = order
-        degree = degree[seats[:, 0]]
-        firsts = first + width * (np.cumsum(degree) - degree)
-        found.append(_Vectors(nodes, seats, degree, own + width * np.arange(len(seats)), firsts))
-        own, first = own + seats.size, first + width * int(degree.sum())
-    return found, own, first
+        degree = nodes.degree[seats[:, 0]]
+        offsets = own + width * np.arange(len(seats)), edge + width * (np.cumsum(degree) - degree)
+        found.append(_Vectors(nodes, seats, degree, *offsets, link))
+        own, edge = own + seats.size, edge + width * int(degree.sum())
+        link += seats.size * nodes.far.shape[1]
+    return found, own, edge, link
