@@ -17,6 +17,7 @@ from bethejax.aliases import State
 from bethejax.codes import Code, Encoder, is_sent_whole
 from bethejax.decoders import Decoder, Needs
 from bethejax.drivers.decode import Decoded, Decoding, decode_for_counting
+from bethejax.engines.choice import with_engine
 from bethejax.errors import InputError, whole_number
 from bethejax.factors import forbidden
 from bethejax.kernels import Decision, Fields, Graph
@@ -45,8 +46,8 @@ class _Watched(Decoder[_Closest]):
     decoder: Decoder
 
     def init(self, graph: Graph) -> _Closest:
-        zeros = jnp.zeros_like(graph.theta)
-        return _Closest(self.decoder.init(graph), zeros > 0, zeros[0] + jnp.inf)
+        nothing = jnp.zeros_like(graph.theta, bool), jnp.full_like(graph.theta[0], jnp.inf)
+        return _Closest(self.decoder.init(graph), *nothing)
 
     def step(self, graph: Graph, state: _Closest, index: Array) -> _Closest:
         inner = self.decoder.step(graph, state.inner, index)
@@ -132,7 +133,8 @@ class Trials:
             llr = llr if is_sent_whole(self.code) else np.asarray(self.code.receive(llr))
             llr = llr if self.encoder is None else llr * (1 - 2 * words.astype(np.float32))
             batch = Batch(self.code, llr)  # type: ignore[arg-type]
-            return decode_for_counting(*Decoding.checked(decoder, batch, Tiling(), self.max_steps))
+            given = Decoding.checked(decoder, batch, Tiling(threads=1), self.max_steps)
+            return decode_for_counting(*with_engine(*given))
 
         results = self._in_batches(run, llr.astype(np.float32, copy=False), words)
         return [np.concatenate([getattr(x, name) for x in results])[: len(llr)] for name in names]
