@@ -11,8 +11,8 @@ from jax import Array, lax
 from bethejax.aliases import Potential, SideInformation
 from bethejax.codes import Layout, gf2
 from bethejax.errors import InputError
+from bethejax.kernels import devices
 from bethejax.kernels.clusters import neighbours, search_clusters
-from bethejax.kernels.devices import searches_at_once
 from bethejax.kernels.odds import CERTAIN
 from bethejax.kernels.orders import inverse
 from bethejax.sharding import vary_like
@@ -23,6 +23,9 @@ _LARGEST_COST = 1e4
 _BLOCK = 128
 _USUAL_CLUSTERS = 256
 _VALUES_AT_ONCE = 2**28
+# A CPU changes so many words of a matrix in the time that it takes to find and change one row.
+# It keeps to single rows until they have lost more than so many pivots' time.
+_WORDS_FOR_A_ROW, _GRACE = 2**11, 16
 
 
 def discrepancy(theta: Array, bits: Array) -> Array:
@@ -62,7 +65,7 @@ def reencode(
     is_local = clusters is not None and num_checks > 2 * clusters
     near = neighbours(layout, edge_checks) if is_local else None
     fitting = max(_VALUES_AT_ONCE // (len(priors) * num_checks or 1), 1)
-    size = min(len(is_wanted), fitting, searches_at_once())
+    size = min(len(is_wanted), fitting, devices.searches_at_once())
 
     def one_lane(lane: Array) -> tuple[Array, Array]:
         checks, bits = (
@@ -142,7 +145,7 @@ def search(
         ranking = lax.top_k(-jnp.abs(beliefs), width)[1]
         rank = jnp.full(size, width, jnp.int32).at[ranking].set(jnp.arange(width, dtype=jnp.int32))
         places = rank.at[bits].get(mode="fill", fill_value=width + 31)
-        matrix, pivots = gf2.eliminate(gf2.pack(checks, places, num_checks, width, unmet))
+        matrix, pivots = _eliminate(gf2.pack(checks, places, num_checks, width, unmet))
         is_forced, cost = matrix[-1] == 1, costs[ranking]
 
         # The row that solves for each column. Gathers by it compile far faster than scatters do.
@@ -181,6 +184,57 @@ def search(
     width = size if suspects is None else min(-(-(num_checks + 2 * suspects) // 32) * 32, size)
     found = among(width)
     return found if width == size else lax.cond(found[1], lambda: found, lambda: among(size))
+
+
+def _eliminate(matrix: Array) -> tuple[Array, Array]:
+    """`gf2.eliminate`. A CPU changes one row at a time, for as long as that is faster.
+
+    Among an error model's doubtful bits half of the rows are empty, and a pivot is in few others.
+    """
+    if not devices.is_cpu() or (few := matrix.size // _WORDS_FOR_A_ROW) < 2:
+        return gf2.eliminate(matrix)
+    rows, zero = np.arange(matrix.shape[1], dtype=np.uint32), np.uint32(0)
+    is_used = (matrix[:-1] != 0).any(0)
+    used = jnp.nonzero(is_used, size=len(rows))[0].astype(jnp.uint32)
+    end = is_used.sum(dtype=jnp.uint32)
+
+    def at_turn(matrix: Array, turn: Array) -> tuple[Array, Array]:
+        """The row whose turn it is, and flags on the others that hold its pivot."""
+        row = matrix[:, used[turn]]
+        word, place = (pivot := _leftmost(row)) >> 5, pivot & 31
+        bit = (word < len(row) - 1).astype(jnp.uint32) << place
+        return row, (matrix[word] & bit != 0) & (rows != used[turn])
+
+    def clear_one(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, turn, steps = carry
+        row, holds = at_turn(matrix, turn)
+        # A reduction with two results is one fast kernel.
+        terms = holds.astype(jnp.uint32), jnp.where(holds, rows, zero)
+        count, last = lax.reduce(
+            terms, (zero, zero), lambda a, b: (a[0] + b[0], lax.max(a[1], b[1])), [0]
+        )
+        changed = matrix[:, last] ^ jnp.where(count > 0, row, zero)
+        matrix = lax.dynamic_update_index_in_dim(matrix, changed, last, 1)
+        return matrix, turn + (count <= 1).astype(jnp.uint32), steps + 1
+
+    def is_sparse(carry: tuple[Array, Array, Array]) -> Array:
+        _, turn, steps = carry
+        return (turn < end) & (steps < few * (turn + _GRACE))
+
+    def clear_all(turn: Array, matrix: Array) -> Array:
+        row, holds = at_turn(matrix, turn)
+        return matrix ^ jnp.where(holds[None], row[:, None], zero)
+
+    matrix, turn, _ = lax.while_loop(is_sparse, clear_one, (matrix, 0 * end, 0 * end))
+    matrix = lax.fori_loop(turn, end, clear_all, matrix)
+    return matrix, jax.vmap(_leftmost, 1)(matrix).astype(jnp.int32)
+
+
+def _leftmost(row: Array) -> Array:
+    """The column of a packed row's first one, or else that of its last word."""
+    words, past = row[:-1], 32 * (len(row) - 1)
+    lowest = np.arange(0, past, 32, np.uint32) + lax.population_count(~words & (words - 1))
+    return jnp.where(words != 0, lowest, past).min()
 
 
 def _best_words(
