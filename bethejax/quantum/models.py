@@ -6,7 +6,6 @@ import collections
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
@@ -19,7 +18,7 @@ from bethejax.errors import InputError, check_choice, whole_number
 from bethejax.machinery import Tiling
 from bethejax.pytree import Frozen, replace, static
 from bethejax.quantum import bases, css, faults
-from bethejax.quantum.sides import Side
+from bethejax.quantum.sides import Side, flipped
 from bethejax.quantum.turns import Turns
 
 # For a decoder that does not say how long it runs. The preset was tuned with this many.
@@ -204,13 +203,12 @@ class ErrorModel(Frozen):
         size = size or max(-(-len(rows) // calls), 1)
         steps = _usual_steps(decoder) if max_steps is None else max_steps
         flips = np.zeros((len(rows), len(self.observables)), bool)
-        effects = scipy.sparse.csr_array(self.observables, dtype=np.int32)
         for first in range(0, len(rows), size):
             own = rows[first : first + size]
             filled = np.pad(own, [(0, size - len(own)), (0, 0)])
             result = decode(decoder, self.code, self.llr, steps, syndrome=filled, tiling=tiling)
-            found = scipy.sparse.csr_array(np.asarray(result.bits)[: len(own)])
-            flips[first : first + size] = (found @ effects.T).toarray() % 2
+            bits = np.asarray(result.bits)[: len(own)]
+            flips[first : first + size] = flipped(self.observables, bits)
         return flips
 
     def _in_turns(
@@ -226,7 +224,7 @@ class ErrorModel(Frozen):
         usual = decoder.window if isinstance(decoder, OSD) else _DEFAULT_STEPS
         steps = _usual_steps(decoder, usual) if max_steps is None else max_steps
 
-        def solve(code: Code, llr: EitherArray, syndrome: np.ndarray) -> tuple[Decoded, np.ndarray]:
+        def solve(code: Code, llr: np.ndarray, syndrome: np.ndarray) -> tuple[Decoded, np.ndarray]:
             result = decode(decoder, code, llr, steps, syndrome=syndrome, tiling=tiling)
             return result, np.asarray(result.steps) < steps
 

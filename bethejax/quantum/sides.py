@@ -6,22 +6,21 @@ small codes. A Y fault has both parts, and so ties the two codes together.
 
 from __future__ import annotations
 
-import functools
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+import scipy.sparse
 
 from bethejax.aliases import Indices
 from bethejax.codes import Code
-from bethejax.pytree import Frozen, static
+from bethejax.pytree import Frozen
 
 # The odds of a part that never occurs alone.
 _LEAST_ODDS = 1e-7
 # The other side may be wrong, so each prior keeps this share of its usual odds.
 _CAUTION = 0.35
 _MATCHING_STEPS = 6
+_VALUES_IN_CACHE = 2**17
 
 
 class Side(Frozen):
@@ -40,25 +39,17 @@ class Side(Frozen):
     parts: Indices
 
 
-class Ties(Frozen):
+class Ties(NamedTuple):
     """The odds of the faults, as one side sees them.
 
     Attributes:
-        most_active: as many parts as a shot is ever likely to have.
         alone, usual: for each part, the odds of its fault without another part, and of any.
-        own, other, odds: the two parts and the odds of each fault that has both.
-        partners, gains: the same as tables (parts, slots). A gain is the odds of the joint fault
-            over those of its two parts as separate faults.
+        joint: the odds of the faults that have both, shape (parts, the other side's parts).
     """
 
-    most_active: int = static()
-    alone: Array
-    usual: Array
-    own: Array
-    other: Array
-    odds: Array
-    partners: Array
-    gains: Array
+    alone: np.ndarray
+    usual: np.ndarray
+    joint: scipy.sparse.csr_array
 
 
 def tie(sides: tuple[Side, Side], llr: np.ndarray) -> tuple[Ties, Ties]:
@@ -72,81 +63,86 @@ def tie(sides: tuple[Side, Side], llr: np.ndarray) -> tuple[Ties, Ties]:
             np.bincount(side.parts[which], odds[which], side.code.num_bits), _LEAST_ODDS
         )
 
-    alone, usual = ([total(side, x) for side in sides] for x in (~is_joint, odds >= 0))
-    mean = max(np.minimum(x, 1).sum() for x in usual)
-    pairs = [side.parts[is_joint] for side in sides]
-    gains = odds[is_joint] / (alone[0][pairs[0]] * alone[1][pairs[1]])
-
-    def seen_from(at: int) -> Ties:
-        order = np.argsort(pairs[at], kind="stable")
-        own, other = pairs[at][order], pairs[1 - at][order]
-        slots = np.arange(len(own)) - np.searchsorted(own, own)
-        partners = np.zeros((len(alone[at]), slots.max() + 1), np.int32)
-        table = np.zeros(partners.shape)
-        partners[own, slots], table[own, slots] = other, gains[order]
-        arrays = alone[at], usual[at], own, other, odds[is_joint][order], partners, table
-        narrow = (jnp.asarray(x, np.float32 if x.dtype.kind == "f" else np.int32) for x in arrays)
-        return Ties(8 * int((mean + 5 * mean**0.5 + 16) // 8), *narrow)
-
-    return seen_from(0), seen_from(1)
+    alone, usual = (
+        [total(side, x).astype(np.float32) for side in sides] for x in (~is_joint, odds >= 0)
+    )
+    pairs, shape = tuple(x.parts[is_joint] for x in sides), tuple(map(len, alone))
+    joint = scipy.sparse.csr_array((odds[is_joint], pairs), shape, np.float32)
+    return Ties(alone[0], usual[0], joint), Ties(alone[1], usual[1], joint.T.tocsr())
 
 
 def favours_joint_faults(ties: Ties, others: Ties) -> bool:
     """Whether much of the noise is in joint faults that are likelier than either part alone."""
-    first, second = jax.device_get((ties, others))
-    parts = np.maximum(first.alone[first.own], second.alone[first.other])
-    return bool(first.odds[first.odds > 1.3 * parts].sum() > 0.03 * first.usual.sum())
+    joint = ties.joint.tocoo()
+    parts = np.maximum(ties.alone[joint.row], others.alone[joint.col])
+    return bool(joint.data[joint.data > 1.3 * parts].sum() > 0.03 * ties.usual.sum())
 
 
-@jax.jit
-def priors(ties: Ties, others: Ties, llr: Array, shake: Array) -> Array:
+def priors(ties: Ties, others: Ties, llr: np.ndarray, shake: np.ndarray) -> np.ndarray:
     """This side's priors, given the other's posteriors `llr`.
 
     A part's odds are w_a + Σ_b w_ab q_b / o_b. That is its own fault, and each joint fault by the
     chance q_b of its other part, of whose usual odds o_b it has the share w_ab / o_b.
     """
-    evidence = jax.nn.sigmoid(-llr.T) / others.usual[:, None]
-    joint = jax.ops.segment_sum(
-        ties.odds[:, None] * evidence[ties.other], ties.own, len(ties.alone), True
-    )
-    odds = (1 - _CAUTION) * (ties.alone[:, None] + joint) + _CAUTION * ties.usual[:, None]
-    return (shake[:, None] - jnp.log(jnp.minimum(odds, jnp.maximum(ties.usual[:, None], 1)))).T
+    least = (1 - _CAUTION) * ties.alone + _CAUTION * ties.usual
+    most, scale = np.maximum(ties.usual, 1), (1 - _CAUTION) / others.usual
+    found = np.empty((len(llr), len(least)), np.float32)
+    count = max(_VALUES_IN_CACHE // len(least), 8)
+    for shots in (slice(first, first + count) for first in range(0, len(llr), count)):
+        # Beyond these limits the evidence counts for nothing, and tiny floats are slow.
+        evidence = scale / (1 + np.exp(llr[shots].clip(-40, 40)))
+        odds = np.add((ties.joint @ evidence.T).T, least, out=found[shots])
+        np.subtract(shake, np.log(np.minimum(odds, most, out=odds), out=odds), out=odds)
+    return found
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
-def surprise(ties: Ties, others: Ties, bits: Array, other_bits: Array) -> Array:
-    """-ln of the odds of a pair of words, summed over the ways to join parts into Y faults."""
-    size = ties.most_active
-    (active,) = jnp.nonzero(bits, size=size, fill_value=len(bits))
-    place = jnp.where(other_bits, other_bits.cumsum(dtype=jnp.int32) - 1, size)
-    gains = ties.gains.at[active].get(mode="fill", fill_value=0)
-    at = np.arange(size)[:, None], place[ties.partners.at[active].get(mode="clip")]
-    matrix = jnp.zeros((size, size), gains.dtype).at[at].add(gains, mode="drop")
-    words = (ties, bits), (others, other_bits)
-    apart = sum(jnp.where(word, jnp.log(side.alone), 0).sum() for side, word in words)
-    return -apart - log_matchings(matrix)
+def surprise(ties: Ties, others: Ties, bits: np.ndarray, other_bits: np.ndarray) -> np.ndarray:
+    """-ln of the odds of each pair of words, summed over the ways to join parts into Y faults."""
+    (shots, parts), (other_shots, other_parts) = ones(bits), ones(other_bits)
+    alone, other_alone = ties.alone.astype(float), others.alone.astype(float)
+    joint = ties.joint[parts].tocoo()
+    is_held = other_bits[shots[joint.row], joint.col] != 0
+    rows, partners = joint.row[is_held], joint.col[is_held]
+    columns = np.unique(shots[rows] * len(other_alone) + partners, return_inverse=True)[1]
+    gains = joint.data[is_held] / (alone[parts[rows]] * other_alone[partners])
+    matched = log_matchings(rows, columns, gains)
+    terms = [np.log(alone[parts]), np.log(other_alone[other_parts]), matched]
+    owners = np.concatenate([shots, other_shots, shots[rows]])
+    return -np.bincount(owners, np.concatenate(terms), len(bits)).astype(float)
 
 
-def log_matchings(weights: Array) -> Array:
-    """ln Σ over the matchings of rows to columns of the product of their weights.
+def ones(bits: np.ndarray) -> tuple[Indices, Indices]:
+    """`np.nonzero` of rows of bits. NumPy has a fast loop for flat booleans only."""
+    return np.divmod(np.flatnonzero(bits.view(bool)), bits.shape[1])
+
+
+def flipped(observables: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    """Which observables each row of bits flips."""
+    shots, faults = ones(bits)
+    flips = np.zeros((len(bits), len(observables)), bool)
+    hits, which = np.nonzero(np.asarray(observables).T[faults])
+    np.logical_xor.at(flips, (shots[hits], which), True)
+    return flips
+
+
+def log_matchings(rows: Indices, columns: Indices, weights: np.ndarray) -> np.ndarray:
+    """Each edge's share in ln Σ over the matchings of the product of their edges' weights.
 
     This is the Bethe value, by BP. The parts that could pair up nearly always form small trees,
     on which it is exact.
     """
 
-    def step(_: int, to_rows: Array) -> Array:
-        return weights / _others(weights / _others(to_rows, 1), 0)
+    def total(nodes: Indices, values: np.ndarray | None) -> np.ndarray:
+        return np.bincount(nodes, values)[nodes]
 
-    to_rows = lax.fori_loop(0, _MATCHING_STEPS, step, weights)
-    rest = _others(to_rows, 1)
-    nodes = jnp.log1p(to_rows.sum(1)).sum() + jnp.log1p((weights / rest).sum(0)).sum()
-    return nodes - jnp.log(1 + to_rows / rest).sum()
+    def others(nodes: Indices, values: np.ndarray) -> np.ndarray:
+        return 1 + (total(nodes, values) - values)
 
+    def share(nodes: Indices, values: np.ndarray) -> np.ndarray:
+        return np.log1p(total(nodes, values)) / total(nodes, None)
 
-def _others(values: Array, axis: int) -> Array:
-    """1 plus the sum of the other entries. Taking the largest off a total would leave no digits."""
-    is_largest = values >= values.max(axis, keepdims=True)
-    is_largest &= is_largest.sum(axis, keepdims=True) == 1
-    small = jnp.where(is_largest, 0, values).sum(axis, keepdims=True)
-    return 1 + jnp.where(is_largest, small, values.sum(axis, keepdims=True) - values)
+    to_rows = weights
+    for _ in range(_MATCHING_STEPS):
+        to_rows = weights / others(columns, weights / others(rows, to_rows))
+    rest = others(rows, to_rows)
+    return share(rows, to_rows) + share(columns, weights / rest) - np.log1p(to_rows / rest)

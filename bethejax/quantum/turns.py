@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse
 
-from bethejax.aliases import EitherArray
 from bethejax.codes import Code
 from bethejax.drivers.decode import Decoded
-from bethejax.quantum.sides import Side, favours_joint_faults, priors, surprise, tie
+from bethejax.quantum.sides import Side, favours_joint_faults, flipped, ones, priors, surprise, tie
 
 # From the second round on the priors get noise, so that the rounds try different words. Its sizes
 # take turns: weak noise polishes an answer, and strong noise finds another.
@@ -22,9 +20,10 @@ _MARGIN = 6.0
 # Up to so many rounds, a shot also leaves if both sides stopped early in the first.
 _FEW_ROUNDS = 5
 _NO_WORD = 1e4  # the surprise of a side whose checks are not met
+_EMPTY_LLR = 8.0  # sure enough to end in one step, and not so sure as to wake the guard on the cap
 
 # From a code, priors and syndromes to the result, and whether each frame stopped before the limit.
-Solver = Callable[[Code, EitherArray, np.ndarray], tuple[Decoded, np.ndarray]]
+Solver = Callable[[Code, np.ndarray, np.ndarray], tuple[Decoded, np.ndarray]]
 
 
 class Word(NamedTuple):
@@ -51,13 +50,12 @@ class Turns:
         self, sides: tuple[Side, Side], whole: Code, llr: np.ndarray, solve: Solver, size: int
     ) -> None:
         self.sides, self.ties, self.solve, self.size = sides, tie(sides, llr), solve, size
-        self.effects = [scipy.sparse.csr_array(x.observables, dtype=np.int32) for x in sides]
         # Where Y faults rule, neither side makes sense alone. The whole model then has a say too.
         self.whole = (whole, llr) if favours_joint_faults(*self.ties) else None
 
     def predict(self, syndromes: np.ndarray, rounds: int) -> np.ndarray:
         count, votes = len(syndromes), _votes(rounds)
-        flips = np.zeros((count, rounds, 2, self.effects[0].shape[0]), bool)
+        flips = np.zeros((count, rounds, 2, len(self.sides[0].observables)), bool)
         scores, waiting, last = np.full((count, rounds, 2), np.inf), np.arange(count), None
         for number in range(rounds):
             last, flips[waiting, number], scores[waiting, number], is_easy = self.round(
@@ -73,16 +71,8 @@ class Turns:
 
     def round(self, number: int, syndromes: np.ndarray, last: Word | None) -> Round:
         def batch(first: int) -> Round:
-            def filled(rows: np.ndarray) -> np.ndarray:
-                """With empty shots, whose other side is sure that nothing has happened."""
-                own = rows[first : first + self.size]
-                spare = np.full(
-                    (self.size - len(own), *own.shape[1:]), 15 * (own.dtype.kind == "f"), own.dtype
-                )
-                return np.concatenate([own, spare])
-
-            found = self._batch(number, *jax.tree.map(filled, (syndromes, last)))
-            return jax.tree.map(lambda x: x[: len(syndromes) - first], found)
+            shots = slice(first, first + self.size)
+            return self._batch(number, *jax.tree.map(lambda x: x[shots], (syndromes, last)))
 
         parts = map(batch, range(0, len(syndromes), self.size))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
@@ -95,35 +85,47 @@ class Turns:
                 noise = np.random.default_rng([number, at]).standard_normal(len(prior), np.float32)
                 size = _SHAKES[(number - 1) % len(_SHAKES)] * (number > 0)
                 prior = priors(ties, self.ties[1 - at], other.llr, noise * np.float32(size))
-            found, is_quick = self.solve(side.code, prior, syndromes[:, side.checks])
-            return Word(*map(np.asarray, (found.llr, found.bits, found.is_codeword))), is_quick
+            return self._solved(side.code, prior, syndromes[:, side.checks])
 
-        if last is None and self.effects[1].nnz:  # Side 1's observables need the other's help too.
+        # Side 1's observables need the other's help too.
+        if last is None and self.sides[1].observables.any():
             last = decoded(0, None)[0]
         second, is_quick = decoded(1, last)
         first, is_also_quick = decoded(0, second)
         new = rival = self._judged(first, second)
         if number == 0 and self.whole is not None:
-            rival = self._judged(*self._split(self.solve(*self.whole, syndromes)[0]))
+            rival = self._judged(*self._split(self._solved(*self.whole, syndromes)[0]))
         elif last is not None:
             rival = self._judged(last, second)
         flips, scores = (np.stack(pair, 1) for pair in zip(new, rival, strict=True))
         return Round(first, flips, scores, is_quick & is_also_quick)
 
-    def _split(self, whole: Decoded) -> Iterator[Word]:
-        shots, faults = np.nonzero(np.asarray(whole.bits))
+    def _solved(
+        self, code: Code, llr: np.ndarray, syndromes: np.ndarray
+    ) -> tuple[Word, np.ndarray]:
+        """A short batch is filled with empty shots, which the decoder alone gets to see."""
+        count = len(syndromes)
+        if count < self.size:
+            spare = [(0, self.size - count), (0, 0)]
+            llr = llr if llr.ndim == 1 else np.pad(llr, spare, constant_values=_EMPTY_LLR)
+            syndromes = np.pad(syndromes, spare)
+        found, is_quick = self.solve(code, llr, syndromes)
+        parts = found.llr, found.bits, found.is_codeword
+        return Word(*(np.asarray(x)[:count] for x in parts)), is_quick[:count]
+
+    def _split(self, whole: Word) -> Iterator[Word]:
+        shots, faults = ones(whole.bits)
         for side in self.sides:
             bits = np.zeros((len(whole.bits), side.code.num_bits + 1), np.int8)
             np.bitwise_xor.at(bits, (shots, side.parts[faults]), 1)  # No part goes to the last.
-            yield Word(bits[:, :0], bits[:, :-1], np.asarray(whole.is_codeword))
+            yield Word(bits[:, :0], bits[:, :-1], whole.is_codeword)
 
     def _judged(self, *words: Word) -> tuple[np.ndarray, np.ndarray]:
         """The observables that a pair of words flips, and its surprise."""
-        score = np.asarray(surprise(*self.ties, *(word.bits == 1 for word in words)), float)
+        score = surprise(*self.ties, *(word.bits for word in words))
         score += _NO_WORD * (2 * ~words[0].is_codeword + ~words[1].is_codeword)
-        pairs = zip(self.effects, words, strict=True)
-        flips = sum((x @ word.bits.T for x, word in pairs if x.nnz), np.zeros((1, len(score)), int))
-        return flips.T % 2 == 1, score
+        first, second = map(flipped, (x.observables for x in self.sides), (x.bits for x in words))
+        return first ^ second, score
 
 
 def _votes(rounds: int) -> int:

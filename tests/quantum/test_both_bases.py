@@ -71,7 +71,8 @@ def test_the_sum_over_matchings_is_exact_on_a_forest():
         for chosen in itertools.combinations(edges, count):
             if all(len({edge[end] for edge in chosen}) == count for end in (0, 1)):
                 total += np.prod([float(weights[edge]) for edge in chosen])
-    assert_allclose(sides.log_matchings(weights), np.log(total), rtol=1e-5)
+    shares = sides.log_matchings(*np.nonzero(weights), weights[weights > 0].astype(float))
+    assert_allclose(shares.sum(), np.log(total), rtol=1e-5)
 
 
 def test_the_surprise_of_two_words_is_that_of_the_faults_behind_them():
