@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 import math
 
 import numpy as np
 from numpy.random import Generator
 
+from bethejax.decoders import BP, IntegerMinSum
 from bethejax.floors import estimators, weights
-from bethejax.floors.estimators import Failures, Mixture, Parts
+from bethejax.floors.calls import FEW_STEPS
+from bethejax.floors.estimators import Failures, Mixture, Parts, Test
 from bethejax.floors.noise import Flips, Noise, level_that_fails
 from bethejax.floors.report import Cause, Floor
 from bethejax.floors.search import Search
@@ -22,6 +25,8 @@ from bethejax.floors.symmetry import Bits
 _HEAVIEST_WEIGHT = 300.0
 _PILOT_BATCHES = 8
 _WEAK_BIT = 0.7  # In a failure, noise beyond this marks a bit as a culprit.
+# If fewer of the suspects fail, the others would cost more in variance than they save in time.
+_LEAST_CONFIRMED = 0.7
 
 
 @dataclasses.dataclass
@@ -43,12 +48,10 @@ class Level:
             self._learn(search, self.enumeration.failures.resampled(rng, trials.batch_size))
         top = level_that_fails(trials, noise, rng, estimators.STARTING_SHARE)
         self.levels = estimators.ladder(noise, top)
-        pilot = estimators.descend(
-            trials, noise, rng, self.levels, lambda x: self._learn(search, x)
-        )
+        self.test, pilot = self._first_descent(search, rng)
         self._learn(search, pilot)
         self.mixture = Mixture(trials, noise, search.ranked(rng, noise))
-        sampled = self.mixture.sample(rng, _PILOT_BATCHES, np.exp)
+        sampled = self.mixture.sample(trials.fails, rng, _PILOT_BATCHES, np.exp)
         self._learn(search, sampled.resampled(rng, trials.batch_size))
         if self.enumeration is not None:
             self.enumeration.add(rng, estimators.joined([pilot, sampled]))
@@ -56,15 +59,32 @@ class Level:
         rate = max(np.sort(sampled.mass)[:-3].sum(), pilot.mass.sum(), 1e-300)
         self.log_limit = math.log(_HEAVIEST_WEIGHT * rate)
 
+    def _first_descent(self, search: Search, rng: Generator) -> tuple[Test, Failures]:
+        """The test that the replicas are to use, and the failures at the foot of the ladder."""
+        trials, noise = self.trials, self.noise
+
+        def descend(test: Test) -> Failures:
+            learn = functools.partial(self._learn, search)
+            return estimators.descend(trials, test, noise, rng, self.levels, learn)
+
+        is_quick = trials.is_ours and isinstance(trials.decoder, BP | IntegerMinSum)
+        if is_quick and trials.max_steps >= 2 * FEW_STEPS and self.enumeration is None:
+            suspects = descend(trials.suspects)
+            failures = estimators.confirmed(trials, noise, suspects)
+            if len(failures.mass) > _LEAST_CONFIRMED * len(suspects.mass):
+                return trials.suspects, failures
+        return trials.fails, descend(trials.fails)
+
     def _learn(self, search: Search, frames: Failures) -> None:
-        """Add the bits on which these frames end, and those that had the most noise."""
-        search.add(self.trials.inspect(self.noise.llr(frames.noise), frames.words).wrong)
+        """Add the bits on which the failures end, and those that had the most noise."""
+        found = self.trials.inspect(self.noise.llr(frames.noise), frames.words)
+        search.add(found.wrong[found.fails])
         culprits = np.zeros((len(frames.noise), search.size), bool)
         culprits[:, self.trials.positions] = frames.noise > _WEAK_BIT
-        search.add(culprits)
+        search.add(culprits[found.fails])
 
     def replica(self, rng: Generator) -> Replica:
-        parts = estimators.replica(self.mixture, rng, self.levels, self.log_limit)
+        parts = estimators.replica(self.mixture, self.test, rng, self.levels, self.log_limit)
         counted, masses = [], None
         if self.enumeration is not None:
             parts = Parts(*map(self.enumeration.beyond, parts))

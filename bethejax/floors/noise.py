@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import expit, log_ndtr, logit
 
+from bethejax.floors import draws
 from bethejax.floors.trials import Trials
 
 # A move proposes a neighbour of each frame, from (rng, frames, level, boldness from 0 to 1). It is
@@ -70,7 +71,8 @@ class Noise:
         """Where a few bits cause a failure, this often spares them and renews much of the rest."""
         new, count = old.copy(), max(round(share * self.size), 1)
         bits = rng.integers(0, self.size, (len(old), count))
-        np.put_along_axis(new, bits, type(self)(level, count).draw(rng, len(old), level), 1)
+        bits += self.size * np.arange(len(old))[:, None]  # A flat index is much the faster.
+        new.reshape(-1)[bits.ravel()] = type(self)(level, count).draw(rng, len(old), level).ravel()
         return new
 
 
@@ -84,7 +86,7 @@ class Gaussian(Noise):
         return (1 - noise) * np.float32(2 / self.level**2)
 
     def draw(self, rng: Generator, count: int, level: float) -> np.ndarray:
-        return np.float32(level) * rng.standard_normal((count, self.size), np.float32)
+        return np.float32(level) * draws.normal(rng, (count, self.size))
 
     def log_density(self, noise: np.ndarray, level: float) -> np.ndarray:
         return -_squares(noise) / (2 * level**2) - self.size * math.log(level)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import threading
 import time
@@ -16,12 +17,12 @@ from numpy.random import Generator
 from bethejax.aliases import State
 from bethejax.codes import Code, Encoder, is_sent_whole
 from bethejax.decoders import Decoder, Needs
-from bethejax.drivers.decode import Decoded, Decoding, decode_for_counting
-from bethejax.engines.choice import with_engine
+from bethejax.drivers.decode import Decoded
 from bethejax.errors import InputError, whole_number
 from bethejax.factors import forbidden
+from bethejax.floors.calls import FEW_STEPS, Calls
 from bethejax.kernels import Decision, Fields, Graph
-from bethejax.machinery import Batch, Tiling, check_decoder
+from bethejax.machinery import check_decoder
 from bethejax.machinery.with_factors import wiring_of
 from bethejax.sweeps import shortcuts
 
@@ -105,39 +106,55 @@ class Trials:
         return np.concatenate(self._in_batches(encoder.encode, messages))[:count].astype(bool)
 
     def fails(self, llr: np.ndarray, words: np.ndarray) -> np.ndarray:
-        return (self._joined(self.decoder, llr, words, "bits")[0] != words).any(1)
+        return _differ(self._joined(self._plain.in_full, llr, words, "bits")[0], words)
+
+    def suspects(self, llr: np.ndarray, words: np.ndarray) -> np.ndarray:
+        """All frames that fail, and those that are slow. That spares most of a failure's steps."""
+        bits, steps = self._joined(self._plain.briefly, llr, words, "bits", "steps")
+        return _differ(bits, words) | (steps >= FEW_STEPS)
 
     def verdicts(self, llr: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which frames fail, and which might on another word: they end on a tie or at the limit."""
-        bits, field, steps = self._joined(self.decoder, llr, words, "bits", "llr", "steps")
+        bits, field, steps = self._joined(self._plain.in_full, llr, words, "bits", "llr", "steps")
         is_tied = (abs(field) < _TIE).any(1)
-        return (bits != words).any(1), is_tied | (steps >= self.max_steps)
+        return _differ(bits, words), is_tied | (steps >= self.max_steps)
 
     def inspect(self, llr: np.ndarray, words: np.ndarray) -> Inspection:
         names = "bits", "llr", "is_codeword", "steps"
-        bits, signs, is_codeword, steps = self._joined(_Watched(self.decoder), llr, words, *names)
-        fails = (bits != words).any(1)
-        wrong = np.where((fails & is_codeword)[:, None], bits, signs < 0) != words
-        return Inspection(fails, steps, wrong)
+        bits, signs, is_codeword, steps = self._joined(self._watched.in_full, llr, words, *names)
+        fails, found = _differ(bits, words), signs < 0
+        found[fails & is_codeword] = bits[fails & is_codeword]
+        return Inspection(fails, steps, found if self.encoder is None else found ^ words)
+
+    @functools.cached_property
+    def _plain(self) -> Calls:
+        return self._calls(self.decoder)
+
+    @functools.cached_property
+    def _watched(self) -> Calls:
+        return self._calls(_Watched(self.decoder))
+
+    def _calls(self, decoder: Decoder) -> Calls:
+        like = np.ones((self.batch_size, self.code.num_bits), np.float32)
+        return Calls(decoder, self.code, like, self.max_steps)
 
     def _joined(
-        self, decoder: Decoder, llr: np.ndarray, words: np.ndarray, *names: str
+        self, decode: Callable[..., Decoded], llr: np.ndarray, words: np.ndarray, *names: str
     ) -> list[np.ndarray]:
         """These parts of what `decode` makes of the frames."""
 
-        def run(llr: np.ndarray, words: np.ndarray) -> Decoded:
+        def run(llr: np.ndarray, words: np.ndarray) -> list[np.ndarray]:
             if self.stop.is_set() or time.monotonic() > self.deadline:
                 raise OutOfTime
             if self.wiring is not None and forbidden.has_functions(self.wiring):
                 forbidden.check_words(self.wiring, words, None)
             llr = llr if is_sent_whole(self.code) else np.asarray(self.code.receive(llr))
-            llr = llr if self.encoder is None else llr * (1 - 2 * words.astype(np.float32))
-            batch = Batch(self.code, llr)  # type: ignore[arg-type]
-            given = Decoding.checked(decoder, batch, Tiling(threads=1), self.max_steps)
-            return decode_for_counting(*with_engine(*given))
+            result = decode(llr if self.encoder is None else llr * (1 - 2 * words.view(np.int8)))
+            return [np.asarray(getattr(result, name)) for name in names]
 
         results = self._in_batches(run, llr.astype(np.float32, copy=False), words)
-        return [np.concatenate([getattr(x, name) for x in results])[: len(llr)] for name in names]
+        parts = zip(*results, strict=True)
+        return [(np.concatenate(x) if x[1:] else x[0])[: len(llr)] for x in parts]
 
     def _in_batches(self, function: Callable[..., object], *rows: np.ndarray) -> list:
         """All batches have one size, so that they share a program. The last is filled with ones."""
@@ -151,3 +168,9 @@ class Trials:
                 ]
             results.append(function(*parts))
         return results
+
+
+def _differ(bits: np.ndarray, words: np.ndarray) -> np.ndarray:
+    """NumPy is far slower where it must convert, or spread the single column of the zero word."""
+    flags = bits.view(bool)
+    return (flags != words if words.shape[1] > 1 or words.any() else flags).any(1)
