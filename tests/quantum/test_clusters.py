@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 
 import bethejax as bj
+from bethejax.kernels.reencoding import search
 
 WEAK = bj.BP(weights=1e-3)  # it never finishes, so OSD has to
 
@@ -54,3 +55,21 @@ def test_clusters_survive_a_file_and_refuse_what_they_cannot_weigh():
         bj.OSD(bj.BP(energy=bj.Energy(potential=lambda m, data: m.sum())), clusters=64)
     with pytest.raises(bj.InputError, match="soft checks"):
         bj.decode(decoder, chain(9), np.full(9, 2.0), check_llr=np.full(8, -3.0))
+
+
+@pytest.mark.parametrize("density", [0.001, 0.004, 0.1], ids=["sparse", "filling up", "dense"])
+def test_a_large_elimination_solves_on_the_least_reliable_independent_bits(density):
+    random = np.random.default_rng(0)
+    matrix, beliefs = random.random((300, 700)) < density, random.permutation(700) + np.float32(1)
+    basis, chosen = {}, []
+    for bit in np.argsort(beliefs):
+        column = int.from_bytes(np.packbits(matrix[:, bit]).tobytes())
+        while column.bit_length() in basis:
+            column ^= basis[column.bit_length()]
+        if column:
+            basis[column.bit_length()] = column
+            chosen.append(bit)
+    word = np.isin(np.arange(700), chosen) & (random.random(700) < 0.5)
+    syndrome, beliefs = matrix @ word.astype(int) % 2 == 1, beliefs.astype(np.float32)
+    found = jax.jit(search, static_argnums=0)(0, *np.nonzero(matrix), syndrome, beliefs, beliefs)
+    assert found[1] and (found[0] == word).all()
