@@ -173,4 +173,4 @@ class Trials:
 def _differ(bits: np.ndarray, words: np.ndarray) -> np.ndarray:
     """NumPy is far slower where it must convert, or spread the single column of the zero word."""
     flags = bits.view(bool)
-    return (flags != words if words.shape[1] > 1 or words.any() else flags).any(1)
+    return np.logical_or.reduce(flags != words if words.shape[1] > 1 or words.any() else flags, 1)

@@ -24,8 +24,8 @@ _BLOCK = 128
 _USUAL_CLUSTERS = 256
 _VALUES_AT_ONCE = 2**28
 # A CPU changes so many words of a matrix in the time that it takes to find and change one row.
-# It keeps to single rows until they have lost more than so many pivots' time.
-_WORDS_FOR_A_ROW, _GRACE = 2**11, 16
+_WORDS_FOR_A_ROW = 2**11
+_GRACE = 16  # It keeps to single rows until they have lost the time of so many pivots.
 
 
 def discrepancy(theta: Array, bits: Array) -> Array:
@@ -233,7 +233,7 @@ def _eliminate(matrix: Array) -> tuple[Array, Array]:
 def _leftmost(row: Array) -> Array:
     """The column of a packed row's first one, or else that of its last word."""
     words, past = row[:-1], 32 * (len(row) - 1)
-    lowest = np.arange(0, past, 32, np.uint32) + lax.population_count(~words & (words - 1))
+    lowest = np.arange(0, past, 32, dtype=np.uint32) + lax.population_count(~words & (words - 1))
     return jnp.where(words != 0, lowest, past).min()
 
 
