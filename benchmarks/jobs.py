@@ -18,7 +18,6 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from unittest import mock
 
 import bethejax as bj
 from benchmarks.common import ROOT, published
@@ -89,8 +88,7 @@ def worker(checkout: str) -> subprocess.Popen[str]:
     """The worker of `throughput`, with this file to serve."""
     from benchmarks import throughput  # A worker sees the other checkout's, which may lack it.
 
-    with mock.patch.object(throughput, "__file__", __file__):
-        return throughput.worker(checkout, sorted(os.sched_getaffinity(0))[-1:])
+    return throughput.worker(checkout, sorted(os.sched_getaffinity(0))[-1:], __file__)
 
 
 def compare(checkouts: list[str], part: str, ebn0_db: float) -> None:

@@ -73,11 +73,12 @@ DECODING: list[Case] = [
 ]
 SWEEPS: list[Case] = [
     *(("sweep", "integer", code, 3.5, 50_000) for code in ("MacKay", "5G")),
+    ("sweep with 16-QAM", "integer", "5G", 6, 20_000),
     *(("sweep", decoder, "ensemble", 2, 2000) for decoder in ("BP", "layered BP", "BL", "CCCP")),
 ]
 CORES: list[Case] = [
-    ("sweep", "BP", "MacKay", 2, 100_000),
-    ("sweep", "integer", "5G", 3.5, 150_000),
+    ("sweep", "BP", "MacKay", 2, 200_000),
+    ("sweep", "integer", "5G", 3.5, 400_000),
 ]
 LONG: list[Case] = [
     *(("decode", decoder, "largest 5G", 1, 256) for decoder in ("integer", "min-sum", "BP")),
@@ -103,11 +104,12 @@ def measure(call: str, name: str, family: str, level: float, count: int) -> dict
     if family == "ensemble":
         code, dimension = ENSEMBLE, ENSEMBLE.rate * ENSEMBLE.num_bits
     else:
-        code, words, llr = problem(family, level, 1 if call == "sweep" else count)
+        code, words, llr = problem(family, level, 1 if "sweep" in call else count)
         dimension = code.dimension
     decoder, began = DECODERS[name], time.perf_counter()
-    if call == "sweep":
-        errors = bj.sweep(code, decoder, level, max_frames=count, progress=False)[0].block_errors
+    if "sweep" in call:
+        options = {"max_frames": count, "channel": bj.QAM(16) if "QAM" in call else bj.awgn}
+        errors = bj.sweep(code, decoder, level, progress=False, **options)[0].block_errors
         seconds = time.perf_counter() - began
     else:
         pieces = np.asarray(llr) if call == "single" else [llr]
@@ -117,13 +119,13 @@ def measure(call: str, name: str, family: str, level: float, count: int) -> dict
     return {"seconds": seconds, "errors": errors, "k": dimension, "MB": peak_megabytes()}
 
 
-def worker(checkout: str, cores: list[int]) -> subprocess.Popen[str]:
+def worker(checkout: str, cores: list[int], script: str = __file__) -> subprocess.Popen[str]:
     """A process that imports bethejax from the checkout, and measures each case that it is sent."""
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join([checkout, str(ROOT)]),
         "BETHEJAX_CODES": str(published("MACKAY_504_1008.alist").parent),  # The other may lack it.
     }
-    command = [sys.executable, "-P", __file__, "--serve"]
+    command = [sys.executable, "-P", script, "--serve"]
     pipe = subprocess.PIPE
     os.sched_setaffinity(0, cores)  # The process inherits it.
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment)

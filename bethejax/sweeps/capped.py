@@ -15,7 +15,7 @@ from bethejax.errors import CapWarning, warn
 from bethejax.machinery import Batch, cap_of
 from bethejax.pytree import replace
 from bethejax.results import CAPPED, WIDENS, Point
-from bethejax.sweeps.engine import Engine, Piece, draw, numbers_of
+from bethejax.sweeps.engine import Engine, Piece, draw, draw_for, numbers_of
 from bethejax.sweeps.scores import score_decoded
 
 # A normal draw in float32 ends at this many sigma.
@@ -60,7 +60,7 @@ def revise(engine: Engine, piece: Piece, rows: np.ndarray, scores: np.ndarray) -
     for first in range(0, len(waiting), size):
         own, is_real = np.resize(waiting[first:], size), first + np.arange(size) < len(waiting)
         numbers = numbers_of(engine.seed, piece, 0), rows[own].astype(np.uint32)
-        batch, sent = draw(source, np.float32(piece.noise), *numbers)
+        batch, sent = draw_for(decoder, source, np.float32(piece.noise), *numbers)
         look = screening.first_look(batch, cap)
         is_due = is_skipped[own] & is_real
         is_due |= screening.suspects(batch, cap, look, is_stuck[own] & is_real)

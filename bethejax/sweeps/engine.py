@@ -1,7 +1,7 @@
 """What a worker needs to run one decoder of a sweep, and the pieces of work that it takes."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from bethejax.errors import InputError
 from bethejax.factors import forbidden
 from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, Plan, Tiling, tiles
+from bethejax.machinery.batch import without_layers
+from bethejax.pytree import replace
 from bethejax.sweeps.source import Source
 from bethejax.sweeps.tracing import Program
 
@@ -74,6 +76,14 @@ class Done(NamedTuple):
 def draw(source: Source, noise: Array, numbers: Array, rows: Array) -> tuple[Batch, Array | None]:
     """Some frames of a piece, and the words sent."""
     return source.draw(numbers[0], noise, numbers[1], numbers[2] + rows)
+
+
+def draw_for(decoder: Decoder, *which: Any) -> tuple[Batch, Array | None]:
+    """`draw`, without the layers of an ensemble's matrices unless the decoder wants them."""
+    batch, sent = draw(*which)
+    return batch if decoder.needs().layers else replace(
+        batch, code=without_layers(batch.code)
+    ), sent
 
 
 def with_allowed_words(engine: Engine, next_piece: Supply) -> Supply:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.aliases import PyTree, SideInformation, State
+from bethejax.aliases import SideInformation, State
 from bethejax.channels import awgn
 from bethejax.engines import choice
 from bethejax.engines.decoding import Decoded, Decoding
@@ -26,7 +26,7 @@ from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, cast, select, widened
 from bethejax.pytree import replace
 from bethejax.sweeps import capped
-from bethejax.sweeps.engine import Engine, Piece, Turn, draw, nan_error, numbers_of
+from bethejax.sweeps.engine import Engine, Piece, Turn, draw_for, nan_error, numbers_of
 from bethejax.sweeps.scores import score_decoded
 from bethejax.sweeps.source import Source
 
@@ -95,7 +95,8 @@ def native_pool(engine: Engine, device: jax.Device) -> NativePool | None:
     """None if XLA has to do the work."""
     chunk = engine.plan.chunk
     sizes = _Sizes(min(chunk, max(chunk // 240 * 32, 32)), _MOST_CHUNKS * chunk, engine.has_watched)
-    batch, sent = _shapes(engine.source, sizes.batch)
+    which = engine.source, np.float32(1), np.zeros(5, np.uint32), np.zeros(sizes.batch, np.uint32)
+    batch, sent = jax.eval_shape(functools.partial(draw_for, engine.decoder), *which)
     batch = batch if engine.source.ensemble else replace(batch, code=engine.source.code)
     run = jax.device_put(engine.as_decoding(batch), device)
     if run.native is None:
@@ -129,7 +130,7 @@ def run_piece(
 
     def one_batch(old: _Progress) -> _Progress:
         rows, left = old.taken + places, frames - old.taken
-        batch, sent = draw(source, noise, numbers, rows.astype(np.uint32))
+        batch, sent = draw_for(run.decoder, source, noise, numbers, rows.astype(np.uint32))
         cargo = _Cargo(jnp.stack([0 * rows + serial, rows], 1), sent, batch.llr, batch.data)
         is_unfit = jnp.zeros(sizes.batch, bool)
         if sizes.has_watched:
@@ -200,12 +201,6 @@ def _at_once(
         cargo, choice.native_loop(run, replace(batch, is_wanted=is_due)).result, is_due
     )
     return old._replace(taken=taken, rounds_left=old.rounds_left - taken, reports=reports), is_due
-
-
-def _shapes(source: Source, count: int) -> PyTree:
-    return draw.eval_shape(
-        source, np.float32(1), np.zeros(5, np.uint32), np.zeros(count, np.uint32)
-    )
 
 
 @jax.jit

@@ -17,7 +17,6 @@ from bethejax.aliases import Indices
 from bethejax.codes import Layout
 from bethejax.engines.native.expressions import BIT, CHECK, EDGE, UntranslatableError
 from bethejax.engines.native.wiring import Case, Nodes, Records, Wiring, list_nodes, packed
-from bethejax.kernels import devices
 from bethejax.pytree import replace
 
 _MOST_LANES = 8  # More would gain little, since each has its own load.
@@ -97,8 +96,8 @@ def for_each_matrix(layouts: Any, lanes: int) -> Wiring:
 
     def in_vectors(values: Array, empty: int) -> Array:
         """Fill up the last axis of [slot, layer, node]."""
-        padding = [(0, 0), (0, 0), (0, -values.shape[2] % width)]
-        return jnp.pad(devices.stage_always(lambda: values), padding, constant_values=empty).ravel()
+        spare = jnp.full((*values.shape[:2], -values.shape[2] % width), empty, np.uint32)
+        return jnp.concatenate([values, spare], 2).ravel()
 
     def links(layout: Layout) -> Array:
         bits = jnp.minimum(layout.edge_bits.astype(np.uint32), layout.num_bits - 1).reshape(
