@@ -30,12 +30,13 @@ class _Vectors(NamedTuple):
     degree: Indices
     own: Indices  # the offset of each vector
     first_edge: Indices  # of each vector of checks
-    first_link: int  # They lie as [slot, vector, lane].
+    first_link: int
+    stride: int  # from the links of one slot to those of the next
 
     def records(self, is_check: bool, slots: int, which: Any = slice(None)) -> Records:
         degrees, case = np.unique(self.degree[which], return_inverse=True)
         cases = tuple(Case(slots, x, is_masked=True) for x in degrees.tolist() or [0])
-        far = (self.own[which, None] - self.own[:1]) + self.seats.size * np.arange(slots)
+        far = (self.own[which, None] - self.own[:1]) + self.stride * np.arange(slots)
         layer = np.broadcast_to(self.nodes.layer, len(self.nodes.far))[self.seats[which, 0]]
         mask = np.ascontiguousarray(self.seats[which] >= 0).view(np.int32)
         near = self.first_edge[which, None][:, :is_check]
@@ -48,8 +49,10 @@ class _Vectors(NamedTuple):
         return (self.nodes.near[seats, 0] + slot[:, None]).ravel(), seats.ravel()
 
     def links(self, offsets: Indices, empty: int) -> Indices:
-        found = offsets.take(self.nodes.far[self.seats.ravel()].T, mode="clip")
-        return np.where(self.seats.ravel() < 0, empty, found).ravel()
+        seats = self.seats.ravel()[: self.stride]
+        return np.where(
+            seats < 0, empty, offsets.take(self.nodes.far[seats].T, mode="clip")
+        ).ravel()
 
 
 def gathering(layout: Layout, lanes: int) -> Wiring:
@@ -58,15 +61,15 @@ def gathering(layout: Layout, lanes: int) -> Wiring:
     layers, checks = walks.get("layers", []), walks["checks"]
     checks = [*layers, *(x for x in checks if not layers or x.degrees == (0,))]
     by_check, num_checks, num_edges, num_links = _seated(checks, len(layers), width, 0)
-    by_bit, num_bits, _, _ = _seated(walks["bits"], 0, width, num_links)
+    by_bit, num_bits, _, _ = _seated(walks["bits"], 0, width, num_links + width)
     rows = {EDGE: _offsets([x.edges() for x in by_check])}
     for place, side in (BIT, by_bit), (CHECK, by_check):
         rows[place] = _offsets([(x.nodes.own[x.seats.ravel()], x.seats.ravel()) for x in side])
 
     # An empty lane of a layer writes to a spare bit.
-    links = [x.links(rows[BIT], num_bits) for x in by_check] + [
-        x.links(rows[EDGE], 0) for x in by_bit
-    ]
+    end = np.zeros(width, int)
+    links = [*(x.links(rows[BIT], num_bits) for x in by_check), end]
+    links += [*(x.links(rows[EDGE], 0) for x in by_bit), end]
     records = {
         "bits": [x.records(False, x.nodes.far.shape[1]) for x in by_bit],
         "checks": [
@@ -94,26 +97,22 @@ def for_each_matrix(layouts: Any, lanes: int) -> Wiring:
         )
     width, degree = wiring.width, layouts.check_degrees[0]
 
-    def in_vectors(values: Array, empty: int) -> Array:
-        """Fill up the last axis of [slot, layer, node]."""
-        spare = jnp.full((*values.shape[:2], -values.shape[2] % width), empty, np.uint32)
-        return jnp.concatenate([values, spare], 2).ravel()
-
     def links(layout: Layout) -> Array:
-        bits = jnp.minimum(layout.edge_bits.astype(np.uint32), layout.num_bits - 1).reshape(
-            -1, 1, count
-        )
+        bits = jnp.minimum(layout.edge_bits.astype(np.uint32), layout.num_bits - 1)
         edges = jnp.minimum(layout.bit_edges.astype(np.uint32), layout.num_edges - 1)
-        slot, check = divmod(edges.reshape(-1, 1, layout.num_bits), np.uint32(count))
+        slot, check = divmod(edges, np.uint32(count))
         if (layers := layout.layers) is not None:
-            bits, (layer, place) = (
-                bits[:, 0].take(layers, 1, mode="clip"),
-                np.indices(layers.shape, np.uint32),
+            spare = -layers.shape[1] % width
+            bits = bits.reshape(degree, count).take(layers, 1, mode="clip")
+            bits = jnp.pad(
+                bits, [(0, 0), (0, 0), (0, spare)], constant_values=wiring.size(BIT) - width
             )
-            offsets = layer * (-(-layers.shape[1] // width) * width) + place
+            layer, place = np.indices(layers.shape, np.uint32)
+            offsets = layer * (layers.shape[1] + spare) + place
             check = jnp.zeros(count, np.uint32).at[layers].set(offsets, mode="drop")[check]
         edges = (check // width * degree + slot) * width + check % width
-        return jnp.concatenate([in_vectors(bits, wiring.size(BIT) - width), in_vectors(edges, 0)])
+        end = np.zeros(width, np.uint32)
+        return jnp.concatenate([bits.ravel(), end, edges, end])
 
     # With layers, each matrix has its own order of checks and edges, which no one list can give.
     parts = tuple(
@@ -143,7 +142,9 @@ def _seated(
         seats[np.cumsum(lane == 0) - 1, lane] = order
         degree = nodes.degree[seats[:, 0]]
         offsets = own + width * np.arange(len(seats)), edge + width * (np.cumsum(degree) - degree)
-        found.append(_Vectors(nodes, seats, degree, *offsets, link))
+        # Empty lanes that only read can use the links that follow, or the zeros at the end.
+        stride = seats.size if number < num_runs else seats.size - (width - 1 - int(lane[-1]))
+        found.append(_Vectors(nodes, seats, degree, *offsets, link, stride))
         own, edge = own + seats.size, edge + width * int(degree.sum())
-        link += seats.size * nodes.far.shape[1]
+        link += stride * nodes.far.shape[1]
     return found, own, edge, link
