@@ -11,7 +11,7 @@ from jax import Array
 
 from bethejax.bethe import Energy, check_energy
 from bethejax.errors import InputError
-from bethejax.kernels import Decision, Fields, Graph, stage
+from bethejax.kernels import Decision, Fields, Graph
 from bethejax.pytree import Model, field_names
 from bethejax.settings import Number, check_settings
 
@@ -57,8 +57,7 @@ class Decoder(Model, Generic[State]):
         """The state before the first step. By default h_l = h_μl = θ_l."""
         max_llr, edge = self.needs().max_llr, graph.fast(graph.prior)
         edge = edge if max_llr is None else graph.clip(edge, max_llr)
-        # `decode` selects from this at every step, which is slow if the gather is fused in.
-        return cast(State, Fields(graph.prior, stage(graph.to_edges, edge)))
+        return cast(State, Fields(graph.prior, graph.to_edges(edge)))
 
     def step(self, graph: Graph, state: State, index: Array) -> State:
         """One outer step. `index` counts from 0, and has one entry or one for each frame."""

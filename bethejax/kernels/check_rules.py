@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from bethejax.aliases import Operands
 from bethejax.errors import InputError
-from bethejax.kernels.devices import early_and_late, in_this_shape, is_native, stage
+from bethejax.kernels.devices import early_and_late, in_this_shape, is_native
 from bethejax.kernels.field_product import sum_product_of_fields, two_smallest
 from bethejax.kernels.float_bits import as_bits, flipped
 from bethejax.kernels.leave_one_out import leave_one_out, other_products
@@ -114,13 +114,8 @@ def _shrunk_min_sum(shrink: Shrink, fields: Array) -> Array:
         return shrink(jnp.full_like(fields, certain(fields.dtype)))
 
     early, late = early_and_late(shrink)
-
-    def summary(fields: Array) -> Operands:
-        least, second, signs = (x[None] for x in two_smallest(fields))
-        return least, early(least), early(second), signs
-
-    least, usual, for_the_least, signs = stage(summary, fields)
-    size = late(jnp.where(jnp.abs(fields) > least, usual, for_the_least))
+    least, second, signs = (x[None] for x in two_smallest(fields))
+    size = late(jnp.where(jnp.abs(fields) > least, early(least), early(second)))
     if not is_real(fields):
         return in_this_shape(jnp.where(signs ^ fields < 0, -size, size))
     # Adding 0 keeps a NaN.

@@ -18,7 +18,6 @@ from jax.typing import DTypeLike
 
 from bethejax.aliases import EitherArray, PyTree, Shape, Tree
 from bethejax.errors import InputError
-from bethejax.pytree import is_real
 
 Elementwise = Callable[[Array], Array]
 
@@ -153,34 +152,20 @@ def count_each(flags: Sequence[Array]) -> list[Array]:
     return lax.reduce(counts, zeros, lambda a, b: list(map(jnp.add, a, b)), [counts[0].ndim - 1])
 
 
-def once_like(values: Array, like: Array) -> Array:
-    """`values`, which a CPU will compute only once. `like` is any array of that shape at hand.
+@jax.custom_jvp
+def once(values: Array) -> Array:
+    """`values`, which a CPU will compute only once.
 
     XLA repeats cheap arithmetic for each operation that reads it, but never a division. So we
     divide by ones that it cannot recognise, and the result may still fuse with a single reader.
     """
     if not is_cpu():
         return values
-    like = lax.stop_gradient(like)
+    like = lax.stop_gradient(values)
     return values / jnp.where(like == like, 1, like)
 
 
-@jax.custom_jvp
-def once(values: Array) -> Array:
-    """The same, with a derivative that divides by nothing."""
-    return once_like(values, values)
-
-
 once.defjvps(lambda change, *_: change)
-
-
-def vectorised(values: Array) -> Array:
-    """`values`, worked out by a loop that a CPU runs on whole vectors.
-
-    LLVM unrolls a very short loop over the lanes into scalar code, which is several times as slow.
-    With the division of `once`, a loop over 64 floats is too long for that.
-    """
-    return once(values) if is_real(values) and values.shape[-1] >= 64 else values
 
 
 def settled(tree: Tree) -> Tree:
@@ -208,18 +193,6 @@ def slot_numbers(shape: Shape) -> EitherArray:
     if habits() is _TPU:
         return np.arange(shape[0], dtype=np.int32).reshape(shape)
     return lax.broadcasted_iota(jnp.int32, shape, 0)
-
-
-def set_rows(rows: Array, index: Array, values: Array) -> Array:
-    """Write `values` (n, 1, frames) to the distinct rows `index` (n, 1), if those are in range.
-
-    A CPU's compiler would bring any other scatter into the second form, and copy the values on the
-    way. A TPU's makes a loop of that form, with a trip for each row.
-    """
-    if not is_cpu():
-        return rows.at[index[:, 0]].set(values[:, 0], unique_indices=True, mode="drop")
-    form = lax.ScatterDimensionNumbers((1, 2), (), (0,))
-    return lax.scatter(rows, index, values, form, unique_indices=True, mode="drop")
 
 
 def layers_at_once() -> int:

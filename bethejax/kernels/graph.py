@@ -105,11 +105,7 @@ class Graph(Frozen):
 
     def to_edges(self, bit: AnyField) -> AnyField:
         """Copy each bit's value to its edges."""
-        index = self.layout.edge_bits
-        if index.shape[-1] == 1:
-            return moves.take(bit, index)
-        # With a matrix for each frame the gather is scalar, and would make its readers so too.
-        return devices.stage(moves.take, bit, index)
+        return moves.take(bit, self.layout.edge_bits)
 
     def checks_to_edges(self, check: Array) -> Array:
         """Copy each check's value to its edges."""

@@ -27,7 +27,7 @@ from bethejax.kernels.check_rules import (
     sign,
     sum_product,
 )
-from bethejax.kernels.odds import Field, Mean, Odds, for_bits
+from bethejax.kernels.odds import Field, Mean, for_bits
 from bethejax.pytree import Frozen
 
 
@@ -65,6 +65,7 @@ class Layer(Frozen):
 
     def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
         """u_μl for these checks, given their edge fields."""
+        # As in `Graph.check_fields`, the stage keeps XLA from writing over what a rule still reads.
         return devices.stage(functools.partial(apply_rule, rule), self._masked(edge), self.parity)
 
     def slot_by_slot(
@@ -160,13 +161,13 @@ def sweep_layers(
 
     def visit(fields: tuple[Field, Field], own: LayerRun) -> tuple[tuple[Field, Field], None]:
         def spread(values: Array) -> Array:
-            return values[None] if len(values) == 1 else _read(values, own.edges)
+            return values[None] if len(values) == 1 else moves.take(values, own.edges)
 
         layer = Layer(moves.take(parity, own.checks), own.is_edge, jax.tree.map(spread, extras))
-        total, edge = update(layer, *map(_read, fields, (own.bits, own.edges)))
-        total = for_bits(total) if isinstance(total, Odds) else devices.vectorised(total)
+        total, edge = update(layer, *map(moves.take, fields, (own.bits, own.edges)))
         write = functools.partial(_write, own.is_real)
-        return (write(fields[0], own.bits, total), write(fields[1], own.edges, edge)), None
+        total = write(fields[0], own.bits, for_bits(total))
+        return (total, write(fields[1], own.edges, edge)), None
 
     def sweep(fields: tuple[Field, Field], _: None) -> tuple[tuple[Field, Field], None]:
         for run in layers:
@@ -176,24 +177,18 @@ def sweep_layers(
     return lax.scan(sweep, (total, edge), length=repeats)[0]
 
 
-def _read(rows: Tree, index: Array) -> Tree:
-    return jax.tree.map(devices.vectorised, moves.take(rows, index))
-
-
 def _write(is_real: Array, rows: Tree, index: Array, new: Tree) -> Tree:
     """Put the real entries back in their rows. The others aim beyond the end, and are dropped."""
     is_real, index = (x.reshape(-1, x.shape[-1]) for x in (is_real, index))
 
     def put(leaf: Array, values: Array) -> Array:
         to = jnp.where(is_real, index, len(leaf) + np.arange(len(index), dtype=np.int32)[:, None])
-        values = values.reshape(len(to), 1, leaf.shape[-1])
+        values = values.reshape(len(to), leaf.shape[-1])
         if to.shape[-1] == 1:
-            return devices.set_rows(leaf, to, values)
+            return leaf.at[to[:, 0]].set(values, mode="drop", unique_indices=True)
         # Each frame has a matrix of its own. A scatter by row and lane would be far slower.
         places = leaf.ravel().at[moves.flat_index(to)]
-        flat = places.set(
-            values[:, 0], mode="drop", unique_indices=True, wrap_negative_indices=False
-        )
+        flat = places.set(values, mode="drop", unique_indices=True, wrap_negative_indices=False)
         return flat.reshape(leaf.shape)
 
     return jax.tree.map(put, rows, new)

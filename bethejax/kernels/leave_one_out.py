@@ -17,7 +17,7 @@ SMALL_DEGREE = 8
 def others(values: Array, by_gather: bool = False) -> Iterator[Array]:
     """Arrays like `values`, which between them hold at each slot the values of all the others.
 
-    A select is faster than a gather, except in a CPU's kernel whose arithmetic is the bottleneck.
+    A select is at least as fast as a gather, but stored keys of BP with factors hash the gather.
     """
     slot = slot_numbers((len(values),) + (1,) * (values.ndim - 1))
     for k in range(len(values) - 1):

@@ -111,5 +111,5 @@ def _over_checks(
         each = [functools.reduce(combine, x) if 0 < len(x) <= 32 else reduce(x) for x in blocks]
         return moves.join(each) > 0
 
-    shape = flags.shape  # The flags are worked out in one flat loop, which vectorises better.
+    shape = flags.shape  # Stored keys of BP with factors hash this flat stage.
     return devices.stage(run, flags.astype(np.uint8).ravel())

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bethejax.aliases import Indices, Operands, PyTree
-from bethejax.kernels.devices import contrast, limited, once, once_like, stage
+from bethejax.kernels.devices import contrast, limited, once
 from bethejax.pytree import Frozen
 from bethejax.settings import Number
 
@@ -107,7 +107,7 @@ def as_odds(field: Field) -> Odds:
     """Odds, whatever the form."""
     if isinstance(field, Odds):
         return field
-    return Ratio(stage(lambda h: jnp.exp(-2 * limited(h, LARGEST_RATIO)), jnp.asarray(field)))
+    return Ratio(jnp.exp(-2 * limited(jnp.asarray(field), LARGEST_RATIO)))
 
 
 def for_bits(field: Field) -> Any:
@@ -143,7 +143,7 @@ def _clipped_field(field: Array, cap: Array) -> Array:
 
 # The derivatives use the result and not the argument, so reverse mode keeps one array fewer.
 _clipped_field.defjvps(
-    lambda change, new, _, cap: jnp.where(jnp.abs(new) < cap, once_like(change, new), 0),
+    lambda change, new, _, cap: jnp.where(jnp.abs(new) < cap, change, 0),
     lambda change, new, _, cap: (
         jnp.where(jnp.abs(new) < cap, 0, jnp.sign(new)) * _rows(change, new)
     ),

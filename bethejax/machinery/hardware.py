@@ -19,9 +19,9 @@ class Tiling:
     """Overrides for how frames are spread over the hardware. None leaves the choice to us.
 
     Args:
-        lanes: frames that step together. On a CPU 32, to stay in cache, or 64 for a layered
-            decoder. On a GPU enough for 2**25 edge values, and on a TPU for 2**22, which stay on
-            the chip. There they are fewer if a tile or its gradient might not fit in memory.
+        lanes: frames that step together. On a CPU 32, to stay in cache. On a GPU enough for 2**25
+            edge values, and on a TPU for 2**22, which stay on the chip. There they are fewer if a
+            tile or its gradient might not fit in memory.
         swap: finished frames replaced in one go. 1 on a CPU; elsewhere all lanes.
         chunk: frames that `sweep` draws for each call to the device.
         threads: host threads for each device. On a CPU the cores are shared out; elsewhere 1.
@@ -71,12 +71,8 @@ class Plan(NamedTuple):
 
 
 def for_decoder(tiling: Tiling | None, decoder: Decoder) -> Tiling | None:
-    """With the lanes that the decoder asks for, unless the user has chosen.
-
-    A layer's kernels are short, and run on whole vectors only from 64 lanes on.
-    """
-    needs = decoder.needs()
-    lanes = needs.lanes or (64 if needs.layers else None)
+    """With the lanes that the decoder asks for, unless the user has chosen."""
+    lanes = decoder.needs().lanes
     if lanes is None or (tiling and tiling.lanes) or not devices.is_cpu():
         return tiling
     return dataclasses.replace(tiling or Tiling(), lanes=lanes)

@@ -14,7 +14,6 @@ from jax.typing import ArrayLike, DTypeLike
 from bethejax.aliases import SideInformation, Tree
 from bethejax.bethe import Energy, check_energy
 from bethejax.codes import Code, Layout, SpinModel, node_degrees
-from bethejax.codes.sending import pick
 from bethejax.decoders import Decoder
 from bethejax.errors import whole_number
 from bethejax.factors import extended
@@ -146,8 +145,6 @@ def sort(values: Array, order: Array | None) -> Array:
         return values
     if order.ndim > 1:
         return jax.vmap(sort)(values, order)
-    if values.ndim == 2 and len(values) > 1:
-        return pick(order, values)
     return values.at[..., order].get(mode="promise_in_bounds", unique_indices=True)
 
 

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from bethejax.aliases import PyTree, SideInformation, State
 from bethejax.decoders import Decoder
-from bethejax.engines.xla.pools import Pool, Queue, begun, empty_pool, read, seated, write
-from bethejax.kernels import Graph, devices, moves
+from bethejax.engines.xla.pools import Pool, Queue, empty_pool, read, seated, write
+from bethejax.kernels import Graph, moves
 from bethejax.machinery import states
 from bethejax.machinery.batch import Batch, wanted_first
 from bethejax.machinery.hardware import Plan
@@ -93,18 +93,18 @@ def advance(
 
     def one_round(progress: Progress) -> Progress:
         pool, taken = until(
-            lambda carry: _any(carry[0].steps < 0) & (carry[1] < queue.size),
+            lambda carry: (carry[0].steps < 0).any() & (carry[1] < queue.size),
             fill,
             (progress.pool, progress.taken),
         )
-        graph = queue.completed(pool.graph, limits.max_steps, plan.lanes)
-        state = begun(decoder, graph, pool)
+        graph = queue.completed(pool.graph, limits.max_steps)
+        state = moves.where(pool.steps == 0, states.begin(decoder, graph), pool.state)
         state, (ended, steps, is_codeword, is_done) = _burst(
             decoder, graph, state, pool.steps, plan.burst
         )
         pool = pool._replace(state=state, steps=steps)
         _, reports, finished = until(
-            lambda carry: _any(carry[0]),
+            lambda carry: carry[0].any(),
             functools.partial(collect, pool._replace(state=ended), is_codeword),
             (is_done, progress.reports, progress.finished),
         )
@@ -127,11 +127,8 @@ def advance(
         if load is None:
             new, new_cargo = read((queue.own_part(queue.graph), queue.cargo), rows, 0)
         else:
-            # If XLA fused this with the scattered writes below, it would not vectorise it.
-            new = devices.stage(lambda rows, _: queue.own_part(load(rows)), rows, pool.state)
-            new_cargo = rows
-        graph = queue.completed(frames_last(new), limits.max_steps, plan.swap)
-        pool = seated(decoder, queue, pool, lanes, graph, new_cargo)
+            new, new_cargo = queue.own_part(load(rows)), rows
+        pool = seated(pool, lanes, frames_last(new), new_cargo)
         return pool, jnp.minimum(taken + count, queue.size)
 
     def collect(pool: Pool, is_codeword: Array, carry: PyTree) -> PyTree:
@@ -147,7 +144,7 @@ def advance(
         graph, state, is_codeword, steps = read(
             (pool.graph, pool.state, is_codeword, pool.steps), lanes, -1
         )
-        graph = queue.completed(graph, limits.max_steps, plan.swap)
+        graph = queue.completed(graph, limits.max_steps)
         bits, field, _, _ = decoder.decide(graph, state)
         rows = frames_first((bits, field, is_codeword, graph.data))
         return report(Outcome(*rows, steps, read(pool.cargo, lanes, 0)))
@@ -193,11 +190,6 @@ def _burst(
 
     nobody = jnp.zeros_like(steps, bool)
     return lax.scan(go_on, (state, _Ends(state, steps, nobody, nobody)), length=length)[0]
-
-
-def _any(flags: Array) -> Array:
-    """`flags.any()` in one kernel, which XLA makes only of a reduction with several results."""
-    return devices.count_each([flags, flags])[0] > 0
 
 
 def _pick(plan: Plan, mask: Array) -> tuple[Array, Array, Array]:
