@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from bethejax.aliases import Operands, PyTree
+from bethejax.kernels.devices import stage
 
 Function = Callable[[Array], Array]
 
@@ -31,7 +32,7 @@ def times_jacobian(function: Function, point: Array, change: Array) -> Array:
 
 
 def _times_jacobian(point: Array, change: Array, *, function: Function) -> Array:
-    return jax.jvp(function, (point,), (change,))[1]
+    return stage(lambda *pair: jax.jvp(function, pair[:1], pair[1:])[1], point, change)
 
 
 def _by_point(nudge: Array, point: Array, change: Array, *, function: Function) -> Array:
