@@ -23,7 +23,8 @@ class Tiling:
             edge values, and on a TPU for 2**22, which stay on the chip. There they are fewer if a
             tile or its gradient might not fit in memory.
         swap: finished frames replaced in one go. 1 on a CPU; elsewhere all lanes.
-        chunk: frames that `sweep` draws for each call to the device.
+        chunk: frames that `sweep` draws for each call to the device. The native engine draws
+            a part of that at a time, and takes up to 32 chunks in a call if they are quick.
         threads: host threads for each device. On a CPU the cores are shared out; elsewhere 1.
         burst: steps between tests for finished frames, each of which makes the host wait for an
             accelerator. 1 on a CPU; elsewhere 4. Results do not depend on it.
