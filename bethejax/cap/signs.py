@@ -106,17 +106,3 @@ def overruled(graph: Graph, bits: Array) -> Array:
     """The sizes of the LLRs that a word goes against, those of soft checks too, and 0 elsewhere."""
     word = jnp.concatenate([bits, graph.odd_checks(bits)]) if graph.is_soft else bits
     return jnp.where(word != (graph.all_priors() < 0), 2 * jnp.abs(graph.all_priors()), 0)
-
-
-def is_capped_error(decoder: Decoder, layout: Layout, theta: Array, strongest: Array) -> Array:
-    """Whether a fixed cap probably caused a failure, which left a wrong LLR `strongest` standing.
-
-    Where nearly all LLRs are beyond the cap, any error leaves a large one, so we ask for more.
-    """
-    cap = decoder.needs()
-    if cap.max_llr is None:
-        return jnp.zeros_like(strongest, bool)
-    is_flat = (2 * jnp.abs(theta) >= cap.max_llr).mean(1) > 0.9
-    reach = jnp.maximum(cap.max_llr - shortfall(layout), ORDINARY_LLR)
-    is_large = (strongest >= jnp.where(is_flat, cap.max_llr, reach)) & (strongest < CERTAIN)
-    return is_large & jnp.logical_not(cap.adaptive_cap)

@@ -21,7 +21,7 @@ from bethejax.errors import InputError, whole_number
 from bethejax.kernels import Fields
 from bethejax.machinery import FEW_LLRS, Batch, Tiling, make_batch
 from bethejax.machinery.jax_rules import transformable
-from bethejax.machinery.runs import on_each_device
+from bethejax.machinery.runs import Attempt, on_each_device
 from bethejax.machinery.warm_starts import with_cold_retry
 from bethejax.pytree import is_traced, replace
 
@@ -110,3 +110,19 @@ _decode = warns_of_cap(transformable(on_all_cores(on_each_device(decode_here))))
 def decode_for_counting(run: Decoding, batch: Batch) -> Decoded:
     """On this thread. Under a fixed cap the guard could only flag frames, so we do without it."""
     return decode_here(run, batch) if run.decoder.needs().adaptive_cap else loop(run, batch).result
+
+
+def decode_cut_short(run: Decoding, batch: Batch) -> Decoded:
+    """For the frames that a higher limit would not change. The others report `max_steps`.
+
+    The guard on the cap may make two attempts. If either is cut short, its choice is void.
+    """
+    is_cut = np.zeros(batch.shape, bool)
+
+    def noting_cuts(run: Decoding, batch: Batch) -> Attempt:
+        attempt = loop(run, batch)
+        is_cut[np.asarray(attempt.is_stuck)] = True
+        return attempt._replace(is_stuck=np.zeros_like(is_cut))  # type: ignore[arg-type]
+
+    result = guarded(noting_cuts)(run, batch)
+    return replace(result, steps=np.where(is_cut, run.max_steps, result.steps))

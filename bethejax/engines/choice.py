@@ -120,9 +120,8 @@ def native_loop(run: Decoding, batch: Batch) -> Attempt:
         return decode_flat(run, batch), jnp.array(True)
 
     here = osd.decode_flat if has_searches(run) else decode.decode_flat
-    return attempt(
-        run, batch, *natively(here, elsewhere, run.native, replace(run, native=None), batch)
-    )
+    found = natively(here, elsewhere, run.native, replace(run, native=None), batch)
+    return attempt(run, batch, *found)
 
 
 loop = on_either_engine(native_loop, xla_loop)

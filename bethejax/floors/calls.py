@@ -9,13 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from bethejax.cap.guard import guarded
 from bethejax.codes import Code
 from bethejax.decoders import Decoder
-from bethejax.drivers.decode import Decoded, Decoding, decode_for_counting
-from bethejax.engines.choice import Refusal, loop, native_loop, with_engine
+from bethejax.drivers.decode import Decoded, Decoding, decode_cut_short, decode_for_counting
+from bethejax.engines.choice import loop, native_loop, traced, with_engine
 from bethejax.machinery import Batch, Tiling
-from bethejax.machinery.runs import Attempt
 from bethejax.pytree import replace
 
 FEW_STEPS = 20
@@ -28,7 +26,7 @@ class Calls:
         batch = Batch(code, llr)  # type: ignore[arg-type]
         tiling = Tiling(threads=1)  # The replicas have a thread each.
         run, batch = with_engine(*Decoding.checked(decoder, batch, tiling, max_steps))
-        if run.native and isinstance(native_loop.eval_shape(run, batch), Refusal):  # type: ignore[attr-defined]
+        if run.native and not traced(native_loop, run, batch):
             run = replace(run, native=None)
 
         def direct(llr: Array, max_steps: Array) -> tuple[Array, ...]:
@@ -46,21 +44,8 @@ class Calls:
         return decode_for_counting(self.run, replace(self.batch, llr=llr))
 
     def briefly(self, llr: np.ndarray) -> Decoded:
-        """The same for the frames that take less than `FEW_STEPS`. The others report that many.
-
-        The guard on the cap may make two attempts. If either is cut short, its choice is void.
-        """
+        """The same for the frames that take less than `FEW_STEPS`. The others report that many."""
         if self.direct is not None:
             return Decoded(*self.direct(llr, FEW_STEPS))
         run, batch = replace(self.run, max_steps=FEW_STEPS), replace(self.batch, llr=llr)
-        if not self.adapts:
-            return decode_for_counting(run, batch)
-        is_cut = np.zeros(len(llr), bool)
-
-        def noting_cuts(run: Decoding, batch: Batch) -> Attempt:
-            attempt = loop(run, batch)
-            is_cut[np.asarray(attempt.is_stuck)] = True
-            return attempt._replace(is_stuck=np.zeros_like(is_cut))  # type: ignore[arg-type]
-
-        result = guarded(noting_cuts)(run, batch)
-        return replace(result, steps=np.where(is_cut, FEW_STEPS, result.steps))
+        return (decode_cut_short if self.adapts else decode_for_counting)(run, batch)

@@ -1,22 +1,24 @@
 """The cap's guard for `sweep`, whose frames stream through the lanes and form no batch."""
 
 import math
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bethejax.aliases import EitherArray
 from bethejax.cap import guard, screening, signs
 from bethejax.channels import Channel, LinearGaussian, awgn, bec, bsc, is_gaussian, is_our_channel
-from bethejax.codes import Code, has_repeats
+from bethejax.codes import Code, Layout, has_repeats
 from bethejax.decoders import Decoder
-from bethejax.drivers.decode import decode_here
+from bethejax.drivers.decode import Decoded, decode_here
 from bethejax.errors import CapWarning, warn
+from bethejax.kernels import CERTAIN
 from bethejax.machinery import Batch, cap_of
 from bethejax.pytree import replace
 from bethejax.results import CAPPED, WIDENS, Point
 from bethejax.sweeps.engine import Engine, Piece, draw, draw_for, numbers_of
-from bethejax.sweeps.scores import score_decoded
 
 # A normal draw in float32 ends at this many sigma.
 _FARTHEST_DRAW = 5.42
@@ -47,15 +49,20 @@ def _may_outgrow(channel: Channel, code: Code, noise: float, cap: float) -> bool
 
 
 def are_unfit(decoder: Decoder, uses_odds: bool | None, batch: Batch) -> EitherArray:
-    """The frames that the lanes had better skip, since `revise` would take them over anyway."""
+    """The frames that the lanes had better skip, since `second_tries` would take them over anyway."""
     return screening.first_look(batch, cap_of(decoder)).rules_out(decoder.needs(), bool(uses_odds))
 
 
-def revise(engine: Engine, piece: Piece, rows: np.ndarray, scores: np.ndarray) -> None:
-    """Draw the skipped and the stuck frames again. Let `decode` settle the doubtful ones."""
+def second_tries(
+    engine: Engine, piece: Piece, rows: np.ndarray, steps: np.ndarray
+) -> Iterator[tuple[np.ndarray, Batch, Array | None, Decoded, np.ndarray]]:
+    """Draw the skipped and the stuck frames again, and let `decode` settle the doubtful ones.
+
+    Yields their places in `rows`, and a batch with its words, results, and flags on them.
+    """
     source, decoder = engine[:2]
-    size, cap, is_skipped = _TILES_AT_ONCE * engine.plan.lanes, cap_of(decoder), scores[:, 2] == 0
-    is_stuck = (scores[:, 2] >= engine.max_steps) & bool(decoder.needs().adaptive_cap)
+    size, cap, is_skipped = _TILES_AT_ONCE * engine.plan.lanes, cap_of(decoder), steps == 0
+    is_stuck = (steps >= engine.max_steps) & bool(decoder.needs().adaptive_cap)
     waiting = np.flatnonzero(is_skipped | is_stuck)
     for first in range(0, len(waiting), size):
         own, is_real = np.resize(waiting[first:], size), first + np.arange(size) < len(waiting)
@@ -66,9 +73,21 @@ def revise(engine: Engine, piece: Piece, rows: np.ndarray, scores: np.ndarray) -
         is_due |= screening.suspects(batch, cap, look, is_stuck[own] & is_real)
         if is_due.any():
             batch = replace(batch, llr=jnp.where(is_due[:, None], batch.llr, _EASY_LLR))
-            found = decode_here(engine.as_decoding(batch), batch)
-            new = score_decoded(decoder, source, batch, sent, found, is_due)
-            scores[own[is_due]] = np.asarray(new)[is_due]
+            yield own[is_due], batch, sent, decode_here(engine.as_decoding(batch), batch), is_due
+
+
+def is_capped_error(decoder: Decoder, layout: Layout, theta: Array, strongest: Array) -> Array:
+    """Whether a fixed cap probably caused a failure, which left a wrong LLR `strongest` standing.
+
+    Where nearly all LLRs are beyond the cap, any error leaves a large one, so we ask for more.
+    """
+    cap = decoder.needs()
+    if cap.max_llr is None:
+        return jnp.zeros_like(strongest, bool)
+    is_flat = (2 * jnp.abs(theta) >= cap.max_llr).mean(1) > 0.9
+    reach = jnp.maximum(cap.max_llr - signs.shortfall(layout), signs.ORDINARY_LLR)
+    is_large = (strongest >= jnp.where(is_flat, cap.max_llr, reach)) & (strongest < CERTAIN)
+    return is_large & jnp.logical_not(cap.adaptive_cap)
 
 
 def warn_of_capped_points(points: list[Point], engines: list[Engine], levels: list[float]) -> None:

@@ -30,7 +30,7 @@ from bethejax.sweeps.engine import Engine, Piece, Turn, draw_for, nan_error, num
 from bethejax.sweeps.scores import score_decoded
 from bethejax.sweeps.source import Source
 
-_MOST_CHUNKS = 32
+_MOST_CHUNKS, _BATCHES_IN_A_CHUNK = 32, 7
 
 
 class _Cargo(NamedTuple):
@@ -81,9 +81,8 @@ class NativePool:
     def advance(self, drains: bool, max_rounds: int) -> Turn:
         limits = np.array([self.taken, drains, max_rounds, self.piece.is_watched], np.int32)
         given = self.engine.source, np.float32(self.piece.noise), self.numbers, limits
-        self.seats, numbers, reports = widened(run_piece, 0)(
-            self.sizes, self.run, self.seats, *given
-        )
+        kernel = widened(run_piece, 0)
+        self.seats, numbers, reports = kernel(self.sizes, self.run, self.seats, *given)
         self.taken, rounds_left, finished, is_valid = np.asarray(numbers).tolist()
         if not is_valid:
             raise nan_error(self.piece)
@@ -94,7 +93,8 @@ class NativePool:
 def native_pool(engine: Engine, device: jax.Device) -> NativePool | None:
     """None if XLA has to do the work."""
     chunk = engine.plan.chunk
-    sizes = _Sizes(min(chunk, max(chunk // 240 * 32, 32)), _MOST_CHUNKS * chunk, engine.has_watched)
+    count = max(chunk // _BATCHES_IN_A_CHUNK // 32 * 32, 32)  # The encoder takes 32 at once.
+    sizes = _Sizes(min(count, chunk), _MOST_CHUNKS * chunk, engine.has_watched)
     which = engine.source, np.float32(1), np.zeros(5, np.uint32), np.zeros(sizes.batch, np.uint32)
     batch, sent = jax.eval_shape(functools.partial(draw_for, engine.decoder), *which)
     batch = batch if engine.source.ensemble else replace(batch, code=engine.source.code)
@@ -126,7 +126,7 @@ def run_piece(
 ) -> tuple[_Seats | None, Array, Array]:
     """The sweep's kernel. Each report is (serial, row, bit errors, verdict, steps)."""
     (taken, drains, rounds, is_watched), (frames, serial) = limits, numbers[3:].astype(np.int32)
-    places = jnp.arange(sizes.batch, dtype=np.int32)
+    decoder, places = cast(run.decoder, np.float32), jnp.arange(sizes.batch, dtype=np.int32)
 
     def one_batch(old: _Progress) -> _Progress:
         rows, left = old.taken + places, frames - old.taken
@@ -139,14 +139,9 @@ def run_piece(
         batch = replace(batch, is_wanted=(places < left) & ~is_unfit)
 
         def report(cargo: _Cargo, found: Decoded, is_due: Array) -> Array:
-            own = (
-                cast(run.decoder, np.float32),
-                source,
-                replace(batch, llr=cargo.llr, data=cargo.data),
-            )
-            return jnp.concatenate(
-                [cargo.ticket, score_decoded(*own, cargo.sent, found, is_due)], 1
-            )
+            own = replace(batch, llr=cargo.llr, data=cargo.data)
+            scores = score_decoded(decoder, source, own, cargo.sent, found, is_due)
+            return jnp.concatenate([cargo.ticket, scores], 1)
 
         work = _at_once if old.seats is None else _through_seats
         new, is_due = work(run, batch, cargo, report, old, (drains > 0) & (left <= sizes.batch))
@@ -167,11 +162,8 @@ def run_piece(
     reports = jnp.zeros((sizes.piece + (len(seats.is_busy) if seats else 0), 5), np.int32)
     start = _Progress(seats, taken, rounds, reports, jnp.int32(0), jnp.array(True))
     end = lax.while_loop(has_work, one_batch, start)
-    return (
-        end.seats,
-        jnp.stack([end.taken, end.rounds_left, end.finished, end.is_valid]),
-        end.reports,
-    )
+    numbers = jnp.stack([end.taken, end.rounds_left, end.finished, end.is_valid])
+    return end.seats, numbers, end.reports
 
 
 def _through_seats(
@@ -197,9 +189,8 @@ def _at_once(
     """The same for `OSD`, whose frames cannot stay in a kernel. Each counts as a round."""
     taken = jnp.minimum(len(batch.llr), old.rounds_left)
     is_due = jnp.logical_and(jnp.arange(len(batch.llr)) < taken, batch.is_wanted)  # type: ignore[arg-type]
-    reports = report(
-        cargo, choice.native_loop(run, replace(batch, is_wanted=is_due)).result, is_due
-    )
+    found = choice.native_loop(run, replace(batch, is_wanted=is_due)).result
+    reports = report(cargo, found, is_due)
     return old._replace(taken=taken, rounds_left=old.rounds_left - taken, reports=reports), is_due
 
 

@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bethejax.bethe import Energy, potentials
-from bethejax.cap.signs import is_capped_error
 from bethejax.channels import LinearGaussian
 from bethejax.decoders import Decoder
 from bethejax.drivers.decode import Decoded
@@ -13,6 +13,8 @@ from bethejax.engines.xla.lanes import Outcome
 from bethejax.kernels import count_each
 from bethejax.machinery import Batch, tiles
 from bethejax.results import CAPPED, LIKELIER, NO_CODEWORD, WRONG_CODEWORD
+from bethejax.sweeps.capped import is_capped_error, second_tries
+from bethejax.sweeps.engine import Engine, Piece
 from bethejax.sweeps.source import Source
 
 
@@ -65,6 +67,13 @@ def score_decoded(
     return score(
         decoder, source, outcome, None if sent is None else sent == 1, batch.llr / 2, None, is_due
     )
+
+
+def revise(engine: Engine, piece: Piece, rows: np.ndarray, scores: np.ndarray) -> None:
+    """Overwrite the scores of those of a watched piece's frames that get a second try."""
+    for places, *tried, is_due in second_tries(engine, piece, rows, scores[:, 2]):
+        new = score_decoded(engine.decoder, engine.source, *tried, is_due)
+        scores[places] = np.asarray(new)[is_due]
 
 
 def _judge(decoder: Decoder, source: Source) -> Energy:

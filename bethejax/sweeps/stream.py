@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from bethejax.sweeps import capped
 from bethejax.sweeps.engine import Done, Engine, Piece, Supply
 from bethejax.sweeps.kernels import native_pool
 from bethejax.sweeps.pools import XlaPool
+from bethejax.sweeps.scores import revise
 
 # A call to the device cannot be interrupted, so each aims to last about this long. If even the
 # shortest is slow, as where it must draw its frames anew, they last several times as long as that.
@@ -68,7 +68,7 @@ class Stream:
                 own = reports.compress(reports[:, 0] == number, 0)
                 rows, scores = own[:, 1], own[:, 2:]
                 if work.piece.is_watched:
-                    capped.revise(self.engine, work.piece, rows, scores)
+                    revise(self.engine, work.piece, rows, scores)
                 work.scores[rows] = scores
                 steps_done += int(scores[:, 2].sum())
             seconds, is_first = seconds + (time.perf_counter() - began) * (not is_first), False

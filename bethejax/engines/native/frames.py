@@ -53,20 +53,9 @@ class Lanes:
         kernel, program, b = self.kernel, self.program, self.b
         self._take(program.passes)
         if program.records:
-            record = write_exit(
-                kernel, program, dict(enumerate(program.recorded, len(program.leaving)))
-            )
-            for lane, row in self._each_frame():
-                steps = b.read_index(kernel.array(b, program.steps), lane)
-                with b.if_then(b.less(steps, program.records + 1)):
-                    b.call(
-                        record,
-                        [*b.function.args, b.plus(b.plus(steps, -1), row, program.records), lane],
-                    )
-        leave, is_closed = (
-            write_exit(kernel, program, dict(enumerate(program.leaving))),
-            Variable(b, NO),
-        )
+            self._record()
+        leave = write_exit(kernel, program, dict(enumerate(program.leaving)))
+        is_closed = Variable(b, NO)
         for lane, row in self._each_frame():
             with b.if_then(b.read(kernel.array(b, program.is_done), lane, bool)):
                 with b.if_then(b.not_(is_closed.get())):
@@ -75,6 +64,15 @@ class Lanes:
                 b.call(leave, [*b.function.args, row, lane])
                 self.busy.set(b.plus(self.busy.get(), -1))
                 yield lane, row
+
+    def _record(self) -> None:
+        kernel, program, b = self.kernel, self.program, self.b
+        results = dict(enumerate(program.recorded, len(program.leaving)))
+        record = write_exit(kernel, program, results)
+        for lane, row in self._each_frame():
+            step = b.plus(b.read_index(kernel.array(b, program.steps), lane), -1)
+            with b.if_then(b.less(step, program.records)):
+                b.call(record, [*b.function.args, b.plus(step, row, program.records), lane])
 
     def _take(self, passes: list[Pass]) -> None:
         for one in passes:

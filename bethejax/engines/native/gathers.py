@@ -50,9 +50,8 @@ class _Vectors(NamedTuple):
 
     def links(self, offsets: Indices, empty: int) -> Indices:
         seats = self.seats.ravel()[: self.stride]
-        return np.where(
-            seats < 0, empty, offsets.take(self.nodes.far[seats].T, mode="clip")
-        ).ravel()
+        found = offsets.take(self.nodes.far[seats].T, mode="clip")
+        return np.where(seats < 0, empty, found).ravel()
 
 
 def gathering(layout: Layout, lanes: int) -> Wiring:
@@ -91,10 +90,9 @@ def for_each_matrix(layouts: Any, lanes: int) -> Wiring:
         raise UntranslatableError(
             "the code is a batch of matrices with irregular degrees or layers"
         )
+    any_one = jax.tree.map(lambda x: np.arange(x.size // len(x)).reshape(x.shape[1:]), layouts)
     with jax.core.eval_context():
-        wiring = gathering(
-            jax.tree.map(lambda x: np.arange(x.size // len(x)).reshape(x.shape[1:]), layouts), lanes
-        )
+        wiring = gathering(any_one, lanes)
     width, degree = wiring.width, layouts.check_degrees[0]
 
     def links(layout: Layout) -> Array:

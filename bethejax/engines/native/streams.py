@@ -49,6 +49,7 @@ def advance(
     call: calls.Call, count: int, tile: Array, is_busy: Array, drains: Array, rounds: Array
 ) -> Advance:
     """Step at most so many `rounds`, until a lane finds no frame, or with `drains` until all do."""
+    assert tile.shape == (1, call.tile_bytes) and is_busy.shape == (call.lanes,)
     rows = jnp.where(is_busy, count + np.arange(call.lanes), -1)
     seats = jnp.concatenate([jnp.stack([drains, rounds, 0]), rows], dtype=np.int32)
     flags = jax.ShapeDtypeStruct((count + call.lanes,), bool)
