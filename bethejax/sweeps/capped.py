@@ -49,7 +49,7 @@ def _may_outgrow(channel: Channel, code: Code, noise: float, cap: float) -> bool
 
 
 def are_unfit(decoder: Decoder, uses_odds: bool | None, batch: Batch) -> EitherArray:
-    """The frames that the lanes had better skip, since `second_tries` would take them over anyway."""
+    """The frames that the lanes had better skip, since they get `second_tries` anyway."""
     return screening.first_look(batch, cap_of(decoder)).rules_out(decoder.needs(), bool(uses_odds))
 
 
