@@ -45,8 +45,12 @@ def normal(key: Array, shape: Shape, dtype: DTypeLike, draw: Draw = draw) -> Arr
 
 def quick_awgn(key: Array, bits: Array, sigma: Array, draw: Draw = draw) -> Array:
     """`awgn`, for arguments that have been checked."""
-    spins, sigma, gain = jnp.broadcast_arrays(1 - 2 * bits.astype(sigma.dtype), sigma, 1 / sigma)
-    return 2 * (spins + sigma * normal(key, spins.shape, spins.dtype, draw)) * gain * gain
+    spins = jnp.broadcast_arrays(1 - 2 * bits.astype(sigma.dtype), sigma)[0]
+    sigma = lax.broadcast_to_rank(sigma, spins.ndim)
+    # The larger of signal and noise gets the size 1, so that neither overflows.
+    unit, spread = jnp.where(sigma > 1, sigma, 1), jnp.where(sigma > 1, 1, sigma)
+    heard = spins / unit + spread * normal(key, spins.shape, spins.dtype, draw)
+    return 2 * heard * (1 / sigma) * (1 / spread)
 
 
 @jax.jit(inline=True)

@@ -20,7 +20,7 @@ from bethejax.channels.demapper import Demapper, Symbols
 from bethejax.channels.marginals import llrs_of_labels
 from bethejax.errors import InputError, check_choice
 from bethejax.factors import Factors
-from bethejax.kernels.devices import stage, stage_always
+from bethejax.kernels.devices import stage_always
 from bethejax.sharding import over_frames
 
 
@@ -124,15 +124,22 @@ class QAM:
         return amplitudes
 
     # The stages keep the arithmetic out of the loops that reorder bits, which run on scalars.
-    @jax.jit(static_argnums=(0, 2))
+    # They are compiled for a plain `QAM`, since the fields of a subclass may have no hash.
     def _amplitudes(self, bits: Array, dtype: np.dtype) -> Array:
-        planes = stage(self._planes, bits.astype(np.int8))
+        return QAM(self.order, self.labels)._compiled_amplitudes(bits, dtype)
+
+    def _demap_parts(self, parts: Array, sigma: Array) -> Array:
+        return QAM(self.order, self.labels)._compiled_llrs(parts, sigma)
+
+    @jax.jit(static_argnums=(0, 2))
+    def _compiled_amplitudes(self, bits: Array, dtype: np.dtype) -> Array:
+        planes = stage_always(self._planes, bits.astype(np.int8))
         return _looked_up(self._axis().astype(dtype), planes)
 
     @jax.jit(static_argnums=0)
-    def _demap_parts(self, parts: Array, sigma: Array) -> Array:
+    def _compiled_llrs(self, parts: Array, sigma: Array) -> Array:
         precision = 1 / lax.broadcast_to_rank(sigma, parts.ndim) ** 2
-        return stage(self._in_order, stage_always(self._llrs, parts, precision))
+        return stage_always(self._in_order, stage_always(self._llrs, parts, precision))
 
     def _llrs(self, parts: Array, precision: Array) -> list[Array]:
         return llrs_of_labels([(parts - a / 2) * (a * precision) for a in self._axis().tolist()])

@@ -1,5 +1,7 @@
 """The demapper's sums against SciPy's in float64."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
+import bethejax as bj
 from bethejax.channels.marginals import llrs_of_labels
 
 
@@ -31,3 +34,17 @@ def test_derivatives_are_right_where_weights_tie():
         found = jax.jit(derivative(lambda x: llrs_of_labels(list(x))))(weights)
         expected = jax.jit(derivative(lambda x: plain(x, jax.nn.logsumexp)))(weights)
         assert_allclose(found, expected, atol=1e-6)
+
+
+def test_qam_takes_a_symbolic_batch_and_a_subclass_without_a_hash():
+    @dataclasses.dataclass(frozen=True)
+    class Listed(bj.QAM):
+        gains: object = None
+
+    def send(bits):
+        return Listed(16, gains=[1, 2])(jax.random.key(0), bits, 0.5)
+
+    bits = np.ones((3, 4), np.int32)
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 4"), bits.dtype)
+    found = jax.export.export(jax.jit(send))(shape).call(bits)
+    np.testing.assert_allclose(found, bj.QAM(16)(jax.random.key(0), bits, 0.5), atol=1e-4)

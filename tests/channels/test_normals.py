@@ -22,3 +22,8 @@ def test_each_of_the_possible_draws_is_right_to_a_few_last_digits():
     numbers = np.arange(2**23, dtype=np.uint32)
     expected = 2**0.5 * erfinv((4.0 * numbers + 1) / 2**24 - 1)
     assert abs(np.asarray(as_normal(numbers << 9)) / expected - 1).max() < 1e-6
+
+
+@pytest.mark.parametrize("sigma", [np.float32(3e38), np.float16(3e4)])
+def test_the_loudest_noise_leaves_llrs_near_zero(sigma):
+    assert (abs(bj.awgn(jax.random.key(0), np.zeros(1000, int), sigma)) < 1e-3).all()
