@@ -112,7 +112,7 @@ def test_fixed_points_agree_in_float64(code, float64):
     ],
 )
 def test_osd_leaves_the_kernel_for_each_search(decoder):
-    llr = noisy_llrs((45, LIFTED.num_bits), 1.2)
+    llr = np.concatenate([noisy_llrs((23, LIFTED.num_bits), x) for x in (0.7, 1.2)])
     ours, theirs = (bj.decode(decoder, LIFTED, llr, 8, tiling=x) for x in (NATIVE, XLA))
     assert ours.is_codeword.all() and ours.steps.min() < ours.steps.max() == 8
     assert_alike(ours, theirs, is_exact=decoder.decoder is INTEGERS)
