@@ -245,7 +245,7 @@ def test_a_grid_is_compiled_once_fits_80_columns_plots_and_leaves_no_lock(comman
     line = f"sweep qc:7,0,1,3/0,2,6 --decoder {grid} --ebn0 1,2 --max-frames 50 --threads 1"
     with caplog.at_level("DEBUG", "jax._src.interpreters.pxla"):  # reaches the sweep's threads too
         text = command(f"{line} --out a.csv")
-    assert caplog.text.count("Compiling jit(run_queue)") == 1
+    assert caplog.text.count("Compiling jit(run_piece)") == 1
     table = text[text.index("Eb/N0") :].splitlines()
     assert max(map(len, table)) <= 80 and "bl:step_size=0.3,inner_steps=2,max_llr=9" in table
     assert len(bj.load_results("a.csv")) == 12 and not list(Path().glob("*.lock"))
