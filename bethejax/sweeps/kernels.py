@@ -7,6 +7,7 @@ is needed only a few times a second, and threads do not wait for its lock.
 from __future__ import annotations
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,9 @@ from bethejax.sweeps.scores import score_decoded
 from bethejax.sweeps.source import Source
 
 _MOST_CHUNKS, _BATCHES_IN_A_CHUNK = 32, 7
+# `jit` compares static arguments in Python, so one thread may add to its cache while another looks
+# through it. A call only starts the work, and threads wait for their results outside this lock.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class _Cargo(NamedTuple):
@@ -82,7 +86,8 @@ class NativePool:
         limits = np.array([self.taken, drains, max_rounds, self.piece.is_watched], np.int32)
         given = self.engine.source, np.float32(self.piece.noise), self.numbers, limits
         kernel = widened(run_piece, 0)
-        self.seats, numbers, reports = kernel(self.sizes, self.run, self.seats, *given)
+        with _ONE_AT_A_TIME:
+            self.seats, numbers, reports = kernel(self.sizes, self.run, self.seats, *given)
         self.taken, rounds_left, finished, is_valid = np.asarray(numbers).tolist()
         if not is_valid:
             raise nan_error(self.piece)
