@@ -30,6 +30,7 @@ from bethejax.engines.native.translation import MARKER, Value
 from bethejax.kernels import CERTAIN, Graph, Layer, box_sum, nodes
 from bethejax.kernels.check_rules import CheckRule, apply_rule, sum_product
 from bethejax.kernels.odds import AnyField, Field, Mean, Odds, as_field, for_bits
+from bethejax.kernels.reencoding import discrepancy
 from bethejax.pytree import static
 
 # Arithmetic on stored bits is repeated on each edge if it is this short, which saves a pass.
@@ -83,6 +84,13 @@ class Probe(Graph):
     def check_beliefs(self, edge: Field) -> Array:
         prior = CERTAIN if self.parity is None else self.parity
         return prior + self._at_checks(box_sum, as_field(edge))
+
+    def cost(self, bits: Array) -> Array:
+        """An array cannot hold both bits and checks here, so soft checks have their own sum."""
+        cost = discrepancy(self.theta, bits)
+        if self.parity is None or not self.is_soft:
+            return cost
+        return cost + discrepancy(self.parity, self.odd_checks(bits))
 
     def sweep_layers(
         self,
