@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bethejax.kernels.devices import in_this_shape, is_cpu, slot_numbers, stage
+from bethejax.kernels.devices import in_this_shape, is_cpu, is_native, slot_numbers, stage
 from bethejax.kernels.moves import take
 
 # Up to this degree it is fastest to combine the others afresh for each slot.
@@ -32,10 +32,10 @@ def leave_one_out(combine: Callable[[Array, Array], Array], neutral: float, valu
     degree, rest = len(values), values.shape[1:]
     if degree <= 1:
         return jnp.full_like(values, neutral)
-    if degree <= SMALL_DEGREE:
+    if degree <= (3 if is_native() else SMALL_DEGREE):
         return in_this_shape(functools.reduce(combine, others(values)))
     # That costs `degree` operations for each edge. Larger checks go by blocks.
-    size = next((size for size in (4, 3, 5, 2) if degree % size == 0), 4)
+    size = 2 if is_native() else next((size for size in (4, 3, 5, 2) if degree % size == 0), 4)
     padding = jnp.full((-degree % size, *rest), neutral, values.dtype)
     blocks = jnp.concatenate([values, padding]).reshape(size, -1, *rest)
     totals = stage(lambda blocks: functools.reduce(combine, blocks), blocks)

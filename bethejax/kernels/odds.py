@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bethejax.aliases import Indices, Operands, PyTree
-from bethejax.kernels.devices import contrast, limited, once
+from bethejax.kernels.devices import contrast, is_native, limited, once
+from bethejax.kernels.float_bits import larger, smaller
 from bethejax.pytree import Frozen
 from bethejax.settings import Number
 
@@ -160,6 +161,9 @@ def _rows(row: Array, like: Array) -> Array:
 
 @jax.custom_jvp
 def _clipped_mean(up: Array, down: Array, max_llr: Array) -> Array:
+    if is_native():
+        most = contrast(jnp.exp(max_llr), jnp.float32(1))
+        return smaller(larger(contrast(up, down), -most), most)
     # The division comes last because XLA stores a quotient, but repeats cheaper work for every
     # reader. A compare and select is one instruction; `jnp.clip` spends more on passing NaNs.
     most, least = up * jnp.exp(max_llr), up * jnp.exp(-max_llr)

@@ -145,7 +145,7 @@ class TileVisit(Visit):
 
 
 def _at_once(steps: dict[Key, list[Key]]) -> int:
-    """The cycles of the longest chain, over those that all operations keep a processor busy."""
+    """Enough records to keep a processor busy for twice the cycles of their longest chain."""
     ready, busy = collections.defaultdict[Key, float](float), 0.0
     for key, arguments in steps.items():
         x = key[0]
@@ -154,7 +154,7 @@ def _at_once(steps: dict[Key, list[Key]]) -> int:
             wait, cost = _SLOW.get(x.operation, usual)
             ready[key], busy = wait + max((ready[y] for y in arguments), default=0), busy + cost
     longest = max(ready.values(), default=0)
-    return min(round(longest / busy), _MOST_AT_ONCE) if longest > _LONG_CHAIN else 1
+    return max(1, min(round(2 * longest / busy), _MOST_AT_ONCE)) if longest > _LONG_CHAIN else 1
 
 
 def write_pass(kernel: Kernel, own: Pass) -> ir.Function:

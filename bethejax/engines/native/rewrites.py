@@ -22,30 +22,27 @@ _LN2_HEAD = 355 / 512
 _LN2_TAIL = -2.1219444005469058e-4
 
 
-def _power_of_two(exponent: Array, like: Array) -> Array:
-    kind = jnp.finfo(like.dtype)
-    return lax.bitcast_convert_type((exponent + (kind.maxexp - 1)) << kind.nmant, like.dtype)
-
-
-def _small_expm1(x: Array) -> Array:
-    """Taylor's series, for |x| up to half of ln 2."""
-    terms = 7 if x.dtype == np.float32 else 13
-    return x * polynomial(tuple(1 / math.factorial(k + 1) for k in range(terms)), x)
+def _series(x: Array) -> tuple[float, ...]:
+    """Taylor's series of (exp(x) - 1) / x, for |x| up to half of ln 2."""
+    return tuple(1 / math.factorial(k + 1) for k in range(7 if x.dtype == np.float32 else 13))
 
 
 def exp(x: Array) -> Array:
+    """With x = k ln 2 + r, it is 2 exp(r) times 2**(k - 1), which is 0 and inf at k's two ends."""
     kind = jnp.finfo(x.dtype)
-    limit, rounder = kind.maxexp, np.array(1.5 * 2**kind.nmant, x.dtype)
-    x = jnp.where(x > limit, limit, x)
-    x = jnp.where(x < -limit, -limit, x)
-    shifted = x * (1 / math.log(2)) + rounder  # Its lowest bits hold the nearest integer.
-    whole, octaves = shifted - rounder, as_bits(shifted) - rounder.view(f"i{x.dtype.itemsize}")
-    rest, half = x - whole * _LN2_HEAD - whole * _LN2_TAIL, octaves >> 1
-    return (1 + _small_expm1(rest)) * _power_of_two(half, x) * _power_of_two(octaves - half, x)
+    most, least = (kind.maxexp + 1) * math.log(2), kind.minexp * math.log(2)
+    x = jnp.where(x > most, most, x)
+    x = jnp.where(x < least, least, x)
+    rounder = np.array(1.5 * 2**kind.nmant - kind.minexp, x.dtype)
+    shifted = x * (1 / math.log(2)) + rounder  # Its lowest bits hold that power's exponent.
+    whole, power = shifted - rounder, as_bits(shifted) << kind.nmant
+    series = (2.0, *(2 * term for term in _series(x)))
+    rest = x - whole * _LN2_HEAD - whole * _LN2_TAIL
+    return polynomial(series, rest) * lax.bitcast_convert_type(power, x.dtype)
 
 
 def expm1(x: Array) -> Array:
-    return jnp.where(jnp.abs(x) < math.log(2) / 2, _small_expm1(x), exp(x) - 1)
+    return jnp.where(jnp.abs(x) < math.log(2) / 2, x * polynomial(_series(x), x), exp(x) - 1)
 
 
 def log(x: Array) -> Array:
