@@ -32,6 +32,8 @@ from bethejax.sweeps.scores import score_decoded
 from bethejax.sweeps.source import Source
 
 _MOST_CHUNKS, _BATCHES_IN_A_CHUNK = 32, 7
+# Under OSD a call takes whole frames. With so many updates of edges, one would keep Ctrl-C waiting.
+_LONG_FRAME = 2**29
 # `jit` compares static arguments in Python, so one thread may add to its cache while another looks
 # through it. A call only starts the work, and threads wait for their results outside this lock.
 _ONE_AT_A_TIME = threading.Lock()
@@ -105,6 +107,9 @@ def native_pool(engine: Engine, device: jax.Device) -> NativePool | None:
     batch = batch if engine.source.ensemble else replace(batch, code=engine.source.code)
     run = jax.device_put(engine.as_decoding(batch), device)
     if run.native is None:
+        return None
+    is_long = choice.has_searches(run) and engine.max_steps * batch.num_edges > _LONG_FRAME
+    if is_long and choice.asked_for(run.tiling) != "native":
         return None
     batch = replace(batch, is_wanted=jax.ShapeDtypeStruct((sizes.batch,), bool))
     found = choice.traced(choice.native_loop if choice.has_searches(run) else _call, run, batch)

@@ -43,7 +43,8 @@ class Stream:
         pool = native_pool(self.engine, self.device) or XlaPool(self.engine, self.device)
         open_pieces: dict[int, _OpenPiece] = {}
         serial = steps_done = 0
-        max_rounds, shortest, seconds = 1, np.inf, 0.0
+        # Under OSD a round is a frame, whose time depends on the noise. So each level has a limit.
+        limits, level, shortest, seconds = dict[float, int](), 0.0, np.inf, 0.0
         is_first, is_dry, wants_more = True, False, True
         while True:
             began = time.perf_counter()
@@ -51,19 +52,19 @@ class Stream:
                 piece = self.next_piece(pool.most_chunks)
                 is_dry = piece is None
                 if piece is not None:
-                    serial = (serial + 1) % 2**31
+                    serial, level = (serial + 1) % 2**31, piece.noise
                     pool.load(piece, serial)
                     open_pieces[serial] = _OpenPiece(piece)
             if not open_pieces:
                 return
 
-            called = time.perf_counter()
+            called, max_rounds = time.perf_counter(), limits.get(level, 1)
             reports, rounds, wants_more = pool.advance(is_dry, max_rounds)
             self.lane_steps += rounds * pool.lanes
             if not is_first:  # The first call may have spent its time compiling.
                 shortest = min(shortest, took := time.perf_counter() - called + 1e-4)
                 aim = max(_SECONDS_PER_CALL, _TIMES_THE_SHORTEST * shortest)
-                max_rounds = int(np.clip(rounds * aim / took, 1, 8 * max_rounds))
+                limits[level] = int(np.clip(rounds * aim / took, 1, 8 * max_rounds))
             for number, work in open_pieces.items():
                 own = reports.compress(reports[:, 0] == number, 0)
                 rows, scores = own[:, 1], own[:, 2:]

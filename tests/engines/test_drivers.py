@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import bethejax as bj
+from bethejax.sweeps.kernels import NativePool
 from tests.engines.fuzzing import NATIVE, XLA, assert_alike
 from tests.engines.test_agreement import LIFTED, SMALL, agree
 from tests.oracles import noisy_llrs
@@ -116,3 +117,25 @@ def test_osd_leaves_the_kernel_for_each_search(decoder):
     ours, theirs = (bj.decode(decoder, LIFTED, llr, 8, tiling=x) for x in (NATIVE, XLA))
     assert ours.is_codeword.all() and ours.steps.min() < ours.steps.max() == 8
     assert_alike(ours, theirs, is_exact=decoder.decoder is INTEGERS)
+
+
+def test_a_sweep_with_osd_keeps_its_calls_short_at_a_new_level_and_for_long_frames(monkeypatch):
+    calls, advance = [], NativePool.advance
+
+    def noting(pool, drains, max_rounds):
+        calls.append((pool.piece.noise, max_rounds))
+        return advance(pool, drains, max_rounds)
+
+    monkeypatch.setattr(NativePool, "advance", noting)
+    options = {"max_frames": 300, "progress": False, "tiling": bj.Tiling(threads=1)}
+    bj.sweep(bj.hamming(3), bj.OSD(bj.BP()), [6, 0], **options)
+    assert max(rounds for _, rounds in calls) > 8
+    assert list(dict(calls[::-1]).values()) == [1, 1]  # Each level's first call takes one frame.
+    calls.clear()
+    (point,) = bj.sweep(bj.hamming(3), bj.OSD(bj.BP()), 20, max_steps=2**28, **options)
+    assert point.frames == 300 and not calls
+
+
+def test_unroll_says_that_it_leaves_osd_to_xla():
+    with pytest.raises(bj.InputError, match="searches of OSD"):
+        bj.unroll(bj.OSD(bj.BP()), bj.hamming(3), jnp.ones(7), 2, tiling=NATIVE)

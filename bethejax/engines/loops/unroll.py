@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from bethejax.aliases import PyTree, State
+from bethejax.decoders import OSD
 from bethejax.engines.loops.contract import Look, Loop, threads_for
 from bethejax.engines.loops.decode import begun
 from bethejax.engines.native.expressions import UntranslatableError
@@ -25,6 +26,8 @@ class Ending(NamedTuple):
 def unroll_flat(run_loop: Callable[..., PyTree], run: Any, batch: Batch) -> Ending:
     if run.diagnostics:
         raise UntranslatableError("it keeps no diagnostics")
+    if isinstance(run.decoder, OSD):
+        raise UntranslatableError("`unroll` has no pause for the searches of OSD")
 
     def step(graph: Graph, state: State, index: Array) -> State:
         return states.step(run.decoder, graph, state, index)
