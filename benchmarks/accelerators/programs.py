@@ -30,6 +30,7 @@ DECODERS = {
     "OSD(BP)": bj.OSD(bj.BP()),
     "a user's": Relaxed(),
 }
+_LAYERED_MIN_SUM = bj.BP(rule="min-sum", weights=0.75, schedule="layered")
 
 
 class Case(NamedTuple):
@@ -139,6 +140,8 @@ def cases() -> dict[str, Callable[[], Case]]:
         found[f"{code}, encoding"] = on(code, encoding)
     return found | {
         "MacKay, BL, gradient through 1,000 steps": on("MacKay", gradient, bj.BL(), steps=1000),
+        "MacKay, layered min-sum, gradient": on("MacKay", gradient, _LAYERED_MIN_SUM),
+        "5G, layered min-sum, gradient": on("5G", gradient, _LAYERED_MIN_SUM),
         "DVB-S2, BP, decode": on("DVB-S2", decode, bj.BP()),
         "DVB-S2, BP, gradient": on("DVB-S2", gradient, bj.BP()),
         "MacKay, MIMO with BL, sweep": on("MacKay", mimo),

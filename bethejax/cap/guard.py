@@ -1,5 +1,6 @@
 """Wrap a driver so that the cap decides no frame in silence: look, run, rerun, choose."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -64,16 +65,28 @@ def _run_first(
     if run.stops_early:
         return loop(run, batch.only(~is_unfit)), is_unfit, is_unfit | look.is_beyond
     cannot_widen = is_traced(is_unfit) if run.use_odds else cap.adaptive_cap is False
+    if run.use_odds is None:
+        cannot_widen, loop = False, functools.partial(_with_odds_open, loop, look.is_faint)
     if cannot_widen or not (is_traced(is_unfit) or is_unfit.any()):
         return loop(run, batch), is_unfit, is_unfit
     is_wide = look.is_beyond & cap.adaptive_cap
     return _run_wide(loop, run, batch, is_wide), np.zeros(batch.shape, bool), is_wide
 
 
+def _with_odds_open(loop: Loop, is_faint: EitherArray, run: Run, batch: Batch) -> Attempt:
+    """Leave the arithmetic to the loop, which takes plain fields if any frame has its own cap."""
+    if batch.least_cap is not None:
+        token = np.finfo(np.float32).tiny * is_faint  # It is too small to widen anything.
+        batch = replace(batch, least_cap=jnp.maximum(batch.least_cap, token))
+    return loop(replace(run, use_odds=None), batch)
+
+
 def _run_wide(loop: Loop, run: Run, batch: Batch, is_wide: EitherArray) -> Attempt:
     """Run on plain fields, with a wide cap for these frames. The LLRs stay within `max_llr`."""
-    least_cap = jnp.where(is_wide, enough_cap(run, batch), 0)
+    least_cap = lax.stop_gradient(jnp.where(is_wide, enough_cap(run, batch), 0))
     attempt = loop(replace(run, use_odds=False), replace(batch, least_cap=least_cap))
+    if not run.stops_early:  # Such a loop limits its many records itself, which saves a pass.
+        return attempt
     llr = _within(attempt.result.llr, run.decoder.needs().max_llr)
     return attempt._replace(result=replace(attempt.result, llr=llr))
 

@@ -18,6 +18,7 @@ from bethejax.factors import Wiring, extended
 from bethejax.kernels import Fields, Graph
 from bethejax.machinery import Batch, compiled, on_each_device, tiles
 from bethejax.machinery import batch as batches
+from bethejax.machinery.framewise import framewise
 from bethejax.machinery.with_factors import wiring_of
 from bethejax.networks import Constant
 from bethejax.pytree import replace
@@ -126,6 +127,7 @@ def evaluate(function: Callable[..., Array], energy: Energy, batch: Batch, field
 
 
 @on_each_device
+@framewise
 @compiled
 def _evaluate(settings: tuple[Constant, Energy, Wiring | None], batch: Batch) -> Array:
     (function, energy, wiring), graph = settings, tiles.one_tile(batch)

@@ -21,6 +21,7 @@ from bethejax.errors import InputError, whole_number
 from bethejax.kernels import Fields, Graph
 from bethejax.machinery import compiled, convergence, implicit_gradients, stability, states, tiles
 from bethejax.machinery.batch import Batch, blank_invalid, make_batch
+from bethejax.machinery.framewise import framewise
 from bethejax.machinery.hardware import Tiling, make_plan
 from bethejax.machinery.runs import Run, on_each_device
 from bethejax.pytree import Frozen, is_traced, replace, static
@@ -123,4 +124,4 @@ def _loop(run: _Settling, batch: Batch) -> FixedPoint:
 
 
 _on_either = on_either_engine(compiled(or_refusal(_loop)), compiled(_loop))
-_fixed_point = warns_of_cap(on_each_device(_on_either), enough=enough_cap_at_rest)
+_fixed_point = warns_of_cap(on_each_device(framewise(_on_either)), enough=enough_cap_at_rest)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,15 +14,16 @@ from bethejax.bethe import residual
 from bethejax.cap.guard import guarded, warns_of_cap
 from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder
-from bethejax.engines.choice import is_transformed, on_either_engine, or_refusal, with_engine
-from bethejax.engines.loops.contract import natively
-from bethejax.engines.loops.unroll import Ending, unroll_flat
+from bethejax.engines.choice import on_either_engine, or_refusal, pull_on_either_engine, with_engine
+from bethejax.engines.loops.contract import Kernels, natively
+from bethejax.engines.loops.unroll import Ending, pull_flat, recorded_llr, unroll_flat
 from bethejax.errors import whole_number
 from bethejax.kernels import Fields, Graph, is_negative
 from bethejax.machinery import Batch, blank_invalid, compiled, make_batch, states, tiles
+from bethejax.machinery.framewise import framewise, pull_by_jax
 from bethejax.machinery.hardware import Tiling, make_plan
 from bethejax.machinery.reverse_mode import checkpointed_scan, in_differentiable_form, stored_states
-from bethejax.machinery.runs import Attempt, Run, on_each_device
+from bethejax.machinery.runs import Attempt, Run, on_each_device, on_either_arithmetic
 from bethejax.pytree import Frozen, replace, static
 
 
@@ -83,8 +85,7 @@ def unroll(
     batch = make_batch(code, llr, syndrome, check_llr, start, data)
     steps = whole_number("steps", steps)
     run, batch = Unrolling.checked(decoder, batch, tiling, steps, diagnostics, last_only)
-    # XLA would take over from a kernel under `grad` and `vmap`, so we need not even trace one.
-    return _unroll(*((run, batch) if is_transformed((run, batch)) else with_engine(run, batch)))
+    return _unroll(*with_engine(run, batch))
 
 
 @in_differentiable_form
@@ -125,7 +126,7 @@ def _loop(run: Unrolling, batch: Batch) -> Attempt:
 
 def _record(run: Unrolling, graph: Graph, state: State) -> dict[str, Array]:
     """What the trace keeps of one step."""
-    llr = 2 * run.decoder.decide(graph, state).field
+    llr = recorded_llr(run.decoder, graph, run.decoder.decide(graph, state).field)
     if not run.diagnostics:
         return {"llr": llr}
     fields, energy = states.plain_fields(run.decoder, graph, state), run.decoder.energy_in_use()
@@ -139,5 +140,19 @@ def _record(run: Unrolling, graph: Graph, state: State) -> dict[str, Array]:
     }
 
 
-unroll_here = guarded(on_either_engine(compiled(or_refusal(_loop)), compiled(_loop)))
+def _pull_natively(
+    moving: Sequence[int], run: Unrolling, batch: Batch, slopes: Attempt
+) -> list[Array]:
+    def by_kernel(kernels: Kernels, run: Unrolling, batch: Batch, trace: Trace) -> list[Array]:
+        return pull_flat(moving, kernels, run, batch, trace.llr, trace.fields)
+
+    def by_xla(run: Unrolling, batch: Batch, trace: Trace) -> list[Array]:
+        return pull_by_jax(lambda *x: _on_xla(*x).result, (run, batch), moving, trace)
+
+    return natively(by_kernel, by_xla, run.native, replace(run, native=None), batch, slopes.result)
+
+
+_on_xla = compiled(on_either_arithmetic(_loop))
+_on_either = on_either_engine(compiled(or_refusal(on_either_arithmetic(_loop))), _on_xla)
+unroll_here = guarded(framewise(_on_either, pull_on_either_engine(_pull_natively, _on_xla)))
 _unroll = warns_of_cap(on_each_device(unroll_here))

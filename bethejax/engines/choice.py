@@ -2,13 +2,13 @@
 
 import math
 import os
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.interpreters.partial_eval import DynamicJaxprTracer
 
 from bethejax import interrupts
 from bethejax.aliases import PyTree
@@ -21,6 +21,7 @@ from bethejax.engines.xla.loop import decode_flat, xla_loop
 from bethejax.errors import InputError
 from bethejax.kernels import devices
 from bethejax.machinery import Batch, Tiling, compiled
+from bethejax.machinery.framewise import Pull, pull_by_jax
 from bethejax.machinery.hardware import check_engine
 from bethejax.machinery.resting import UntilRest
 from bethejax.machinery.runs import Attempt, Driver, Run, on_either_arithmetic, wrapper
@@ -84,13 +85,6 @@ def _refused(run: AnyRun, refusal: Refusal) -> AnyRun:
     return replace(run, native=None)
 
 
-def is_transformed(tree: PyTree) -> bool:
-    """Whether `grad`, `vmap` or the like is at work on it, and not `jit` alone."""
-    return any(
-        is_traced(x) and not isinstance(x, DynamicJaxprTracer) for x in jax.tree.leaves(tree)
-    )
-
-
 @wrapper
 def or_refusal(function: Driver, *arguments: PyTree) -> PyTree:
     """Within `jit`, so that a refusal is remembered as a result is."""
@@ -110,6 +104,29 @@ def on_either_engine(native: Driver, xla: Driver) -> Driver:
         return xla(_refused(run, found), batch) if isinstance(found, Refusal) else found
 
     return driver
+
+
+def pull_on_either_engine(native: Callable[..., list[Array]], xla: Driver) -> Pull:
+    """Reverse mode by `native(moving, run, batch, slopes)`, or else by JAX through `xla`.
+
+    The places in `moving` leave out the plan's leaves, which are the last of the run's.
+    """
+
+    def pull(given: tuple[Any, Batch], moving: Sequence[int], slopes: PyTree) -> list[Array]:
+        run, batch = given
+        count, end = len(jax.tree.leaves(run.native)), len(jax.tree.leaves(run))
+        moving = [at - count * (at >= end) for at in moving]
+
+        def by_xla(run: Any, batch: Batch) -> list[Array]:
+            return pull_by_jax(xla, (replace(run, native=None), batch), moving, slopes)
+
+        def by_kernel(run: Any, batch: Batch) -> list[Array]:
+            found = None if run.native is None else or_refusal(native)(moving, run, batch, slopes)
+            return found if isinstance(found, list) else by_xla(run, batch)
+
+        return on_either_arithmetic(by_kernel)(run, batch)
+
+    return pull
 
 
 @compiled

@@ -9,20 +9,16 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
-from bethejax.aliases import Operands
 from bethejax.errors import InputError
-from bethejax.kernels.devices import early_and_late, in_this_shape, is_native
-from bethejax.kernels.field_product import sum_product_of_fields, two_smallest
-from bethejax.kernels.float_bits import as_bits, flipped
-from bethejax.kernels.leave_one_out import leave_one_out, other_products
-from bethejax.kernels.odds import CERTAIN, Field, Mean, as_field
-from bethejax.kernels.symmetric import with_symmetric_jacobian
-from bethejax.pytree import is_real
+from bethejax.kernels.devices import is_native
+from bethejax.kernels.field_product import sum_product_of_fields
+from bethejax.kernels.leave_one_out import other_products
+from bethejax.kernels.linear_maps import with_symmetric_jacobian
+from bethejax.kernels.minima import smallest_of_others
+from bethejax.kernels.odds import CERTAIN, Field, Mean, as_field, certain
 
 CheckRule = Callable[..., Array]
 Shrink = Callable[[Array], Array]
@@ -59,11 +55,6 @@ def certain_like(field: Field) -> Field:
     return jnp.full_like(plain := as_field(field), certain(plain.dtype))
 
 
-def certain(dtype: DTypeLike) -> float:
-    """What fills an empty slot: `CERTAIN`, or the largest of an integer type."""
-    return jnp.iinfo(dtype).max if jnp.issubdtype(dtype, jnp.integer) else CERTAIN
-
-
 _other_means = with_symmetric_jacobian(other_products)
 
 
@@ -87,8 +78,7 @@ def min_sum(fields: Array, parity: Array | None = None, *, shrink: Shrink | None
     """
     if parity is not None and parity.dtype != fields.dtype:
         parity = (sign(parity) * certain(fields.dtype)).astype(fields.dtype)
-    rule = _min_sum if shrink is None else functools.partial(_shrunk_min_sum, shrink)
-    return _with_parity(rule, fields, parity)
+    return _with_parity(functools.partial(smallest_of_others, shrink), fields, parity)
 
 
 def saturating_sum(a: Array, b: Array, most: int = 127) -> Array:
@@ -106,34 +96,6 @@ def saturating_sum(a: Array, b: Array, most: int = 127) -> Array:
 def is_min_sum(rule: CheckRule) -> bool:
     """Whether the rule is `min_sum`, perhaps with its `shrink` filled in."""
     return (rule.func if isinstance(rule, functools.partial) else rule) is min_sum
-
-
-def _shrunk_min_sum(shrink: Shrink, fields: Array) -> Array:
-    """The product of the signs is an exclusive or of the floats' sign bits."""
-    if len(fields) <= 1:
-        return shrink(jnp.full_like(fields, certain(fields.dtype)))
-
-    early, late = early_and_late(shrink)
-    least, second, signs = (x[None] for x in two_smallest(fields))
-    size = late(jnp.where(jnp.abs(fields) > least, early(least), early(second)))
-    if not is_real(fields):
-        return in_this_shape(jnp.where(signs ^ fields < 0, -size, size))
-    # Adding 0 keeps a NaN.
-    return in_this_shape(flipped(size + 0 * fields, signs ^ as_bits(fields)))
-
-
-@jax.custom_jvp
-def _min_sum(fields: Array) -> Array:
-    return _shrunk_min_sum(lambda size: size, fields)
-
-
-@_min_sum.defjvp
-def _min_sum_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
-    def weakest(a: Array, b: Array) -> Array:
-        size_a, size_b = sign(a) * a, sign(b) * b
-        return jnp.where(size_a < size_b, sign(b) * a, sign(a) * b)
-
-    return jax.jvp(functools.partial(leave_one_out, weakest, CERTAIN), primals, tangents)
 
 
 def apply_rule(rule: CheckRule, fields: Field, parity: Array | None) -> Field:

@@ -9,24 +9,19 @@ shifts, and a field that is `large` above another has no say against it. So larg
 lowered into the range of w, and what that takes off a result is added back.
 """
 
-import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from bethejax.aliases import Operands
 from bethejax.kernels.devices import in_this_shape, stage
 from bethejax.kernels.float_bits import as_bits, decay, flipped, half_log_ratio, larger, smaller
 from bethejax.kernels.leave_one_out import SMALL_DEGREE, leave_one_out, other_products, others
+from bethejax.kernels.linear_maps import times_jacobian
+from bethejax.kernels.minima import two_smallest
 from bethejax.kernels.odds import CERTAIN
-from bethejax.kernels.symmetric import times_jacobian
-from bethejax.pytree import is_real
-
-_WRITTEN_OUT = 32
 
 
 def sum_product_of_fields(fields: Array) -> Array:
@@ -56,24 +51,6 @@ def _survey(fields: Array) -> tuple[Array, Array]:
     first, second, sign = two_smallest(fields)
     base = larger(second, 2 * _large(fields))
     return base, flipped(first - _lowered(first, base), sign)
-
-
-def two_smallest(fields: Array) -> tuple[Array, Array, Array]:
-    """Each check's smallest size, its next, and bits whose sign is the product of the signs."""
-
-    def merge(a: Operands, b: Operands) -> Operands:
-        second = smaller(larger(a[0], b[0]), a[1] if b[1] is None else smaller(a[1], b[1]))
-        return smaller(a[0], b[0]), second, a[2] ^ b[2]
-
-    sizes, signs = jnp.abs(fields), as_bits(fields)
-    infinite: Any = np.array(
-        np.inf if is_real(fields) else np.iinfo(fields.dtype).max, fields.dtype
-    )
-    if len(fields) <= _WRITTEN_OUT:
-        rows = ((sizes[slot], None, signs[slot]) for slot in range(1, len(fields)))
-        return functools.reduce(merge, rows, (sizes[0], infinite, signs[0]))
-    nothing = infinite, infinite, np.zeros((), signs.dtype)
-    return lax.reduce((sizes, jnp.full_like(sizes, infinite), signs), nothing, merge, [0])
 
 
 def _even_and_odd(weights: Array, by_gather: bool = False) -> tuple[Array, Array]:

@@ -19,13 +19,12 @@ from bethejax.kernels.check_rules import (
     CheckRule,
     apply_rule,
     box_sum,
-    certain,
     min_sum,
     sum_product,
 )
 from bethejax.kernels.fields import Decision, Fields
 from bethejax.kernels.layers import Layer, Layers, sweep_layers
-from bethejax.kernels.odds import CERTAIN, AnyField, Field, Mean, Odds, Ratio
+from bethejax.kernels.odds import CERTAIN, AnyField, Field, Mean, Odds, Ratio, certain
 from bethejax.kernels.reencoding import discrepancy, reencode
 from bethejax.pytree import Frozen, replace, static
 

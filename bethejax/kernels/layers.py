@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.aliases import PyTree, Tree
+from bethejax.aliases import PyTree
 from bethejax.codes import Code, RunShape, node_degrees, slot_checks
 from bethejax.kernels import devices, moves
 from bethejax.kernels.check_rules import (
@@ -27,6 +27,7 @@ from bethejax.kernels.check_rules import (
     sign,
     sum_product,
 )
+from bethejax.kernels.in_place import Places, give_back, lend
 from bethejax.kernels.odds import Field, Mean, for_bits
 from bethejax.pytree import Frozen
 
@@ -159,15 +160,19 @@ def sweep_layers(
     returns both anew. `extras` holds arrays of one row, or of one row for each edge.
     """
 
-    def visit(fields: tuple[Field, Field], own: LayerRun) -> tuple[tuple[Field, Field], None]:
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # Reverse mode keeps only what it reads.
+    def updated(own: LayerRun, *fields: Field) -> tuple[Field, Field]:
         def spread(values: Array) -> Array:
             return values[None] if len(values) == 1 else moves.take(values, own.edges)
 
         layer = Layer(moves.take(parity, own.checks), own.is_edge, jax.tree.map(spread, extras))
-        total, edge = update(layer, *map(moves.take, fields, (own.bits, own.edges)))
-        write = functools.partial(_write, own.is_real)
-        total = write(fields[0], own.bits, for_bits(total))
-        return (total, write(fields[1], own.edges, edge)), None
+        total, edge = update(layer, *fields)
+        return for_bits(total), edge
+
+    def visit(fields: PyTree, own: LayerRun) -> tuple[PyTree, None]:
+        places = [Places(x, own.is_real) for x in (own.bits, own.edges)]
+        fields, taken = zip(*map(lend, places, fields), strict=True)
+        return tuple(map(give_back, places, fields, updated(own, *taken))), None
 
     def sweep(fields: tuple[Field, Field], _: None) -> tuple[tuple[Field, Field], None]:
         for run in layers:
@@ -175,20 +180,3 @@ def sweep_layers(
         return fields, None
 
     return lax.scan(sweep, (total, edge), length=repeats)[0]
-
-
-def _write(is_real: Array, rows: Tree, index: Array, new: Tree) -> Tree:
-    """Put the real entries back in their rows. The others aim beyond the end, and are dropped."""
-    is_real, index = (x.reshape(-1, x.shape[-1]) for x in (is_real, index))
-
-    def put(leaf: Array, values: Array) -> Array:
-        to = jnp.where(is_real, index, len(leaf) + np.arange(len(index), dtype=np.int32)[:, None])
-        values = values.reshape(len(to), leaf.shape[-1])
-        if to.shape[-1] == 1:
-            return leaf.at[to[:, 0]].set(values, mode="drop", unique_indices=True)
-        # Each frame has a matrix of its own. A scatter by row and lane would be far slower.
-        places = leaf.ravel().at[moves.flat_index(to)]
-        flat = places.set(values, mode="drop", unique_indices=True, wrap_negative_indices=False)
-        return flat.reshape(leaf.shape)
-
-    return jax.tree.map(put, rows, new)

@@ -13,11 +13,12 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from bethejax.aliases import Indices, Operands, PyTree
 from bethejax.kernels.devices import contrast, is_native, limited, once
 from bethejax.kernels.float_bits import larger, smaller
-from bethejax.pytree import Frozen
+from bethejax.pytree import Frozen, moving_leaves
 from bethejax.settings import Number
 
 ODDS_LIMIT = 16.0
@@ -26,6 +27,11 @@ CERTAIN = 1e30
 # The largest field whose odds float32 holds with room to spare.
 LARGEST_RATIO = 40.0
 _SHIFT = 2.0**64
+
+
+def certain(dtype: DTypeLike) -> float:
+    """What fills an empty slot: `CERTAIN`, or the largest of an integer type."""
+    return jnp.iinfo(dtype).max if jnp.issubdtype(dtype, jnp.integer) else CERTAIN
 
 
 class Odds(Frozen):
@@ -153,7 +159,7 @@ _clipped_field.defjvps(
 
 def _rows(row: Array, like: Array) -> Array:
     """Repeat a row by a matrix product, whose transpose is faster than that of a broadcast."""
-    if like.ndim != 2:
+    if like.ndim != 2 or is_native():
         return row
     row = jnp.broadcast_to(row, (1, like.shape[1]))
     return jnp.dot(jnp.ones((len(like), 1), row.dtype), row, precision="highest")
@@ -172,16 +178,21 @@ def _clipped_mean(up: Array, down: Array, max_llr: Array) -> Array:
     return contrast(up, down)
 
 
-@_clipped_mean.defjvp
+@functools.partial(_clipped_mean.defjvp, symbolic_zeros=True)
 def _clipped_mean_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
     """Each weight gets one factor. In reverse mode that takes fewer passes than the selects would.
 
-    The cap has no derivative here, since drivers use odds only if it is not being differentiated.
+    At the cap the slope is that of the rounded mean, so that rounding cancels when it is undone.
     """
-    up, down, max_llr = primals
+    (up, down, max_llr), mean = primals, _clipped_mean(*primals)
     is_free = (down < up * jnp.exp(max_llr)) & (down > up * jnp.exp(-max_llr))
     slope = jnp.where(is_free, 2 / jnp.where(is_free, up + down, 1) ** 2, 0)
-    return _clipped_mean(*primals), (slope * down) * tangents[0] - (slope * up) * tangents[1]
+    at_cap = jnp.where(is_free, 0, jnp.where(mean < 0, -0.5, 0.5) * (1 - mean) * (1 + mean))
+    slopes = slope * down, -slope * up, at_cap
+    terms = (
+        slopes[at] * (_rows(x, mean) if at == 2 else x) for at, x in moving_leaves(tangents).items()
+    )
+    return mean, functools.reduce(jnp.add, terms)
 
 
 def add_rows(values: Array) -> Array:

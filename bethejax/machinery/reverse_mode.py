@@ -48,18 +48,22 @@ def checkpointed_scan(
     return state, records
 
 
+def safe_form(form: Form) -> Form:
+    """The derivative of a bit's odds can overflow, so under autodiff the bits keep plain fields.
+
+    A layered schedule works on the bits all the time, and so does without odds altogether.
+    """
+    return Form(form.odds and not form.layers, form.layers, bit_odds=False)
+
+
 @wrapper
 def in_differentiable_form(loop: Driver, run: Run, batch: Batch) -> PyTree:
-    """Give `loop(run, batch, form)` the fastest `Form`, and under autodiff a safe one.
-
-    The derivative of a bit's odds can overflow, so there the bits keep plain fields. A layered
-    schedule works on the bits all the time, and so does without odds altogether.
-    """
+    """Give `loop(run, batch, form)` the fastest `Form`, and under autodiff a safe one."""
     form = form_for(run.decoder, run.use_odds)
     if not form.odds:
         return loop(run, batch, form)
     fast = jax.custom_jvp(lambda run, batch: loop(run, batch, form))
-    safe = functools.partial(loop, form=Form(not form.layers, form.layers, bit_odds=False))
+    safe = functools.partial(loop, form=safe_form(form))
     fast.defjvp(functools.partial(jvp_of_moving, safe), symbolic_zeros=True)
     return fast(run, batch)
 

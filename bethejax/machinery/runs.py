@@ -53,8 +53,6 @@ class Run(Frozen):
         if batch.data is not None and (is_traced(batch.llr) or np.asarray(batch.llr).any()):
             check_data(decoder, batch)
         use_odds = odds_suffice(decoder, batch.code, batch.llr.dtype, batch.is_soft)
-        if not cls.stops_early:
-            use_odds = bool(use_odds)  # Reverse mode would pay for both sides of an open choice.
         return cls(decoder, for_decoder(tiling, decoder), use_odds, *settings), batch
 
 
@@ -84,11 +82,20 @@ def on_each_device(driver: Driver, settings: PyTree, batch: Batch) -> PyTree:
 
 @wrapper
 def on_either_arithmetic(driver: Driver, run: Run, batch: Batch) -> PyTree:
-    """Where JAX traces the cap, compile the driver on odds and on plain fields, and branch."""
+    """Where JAX traces the cap, compile the driver on odds and on plain fields, and branch.
+
+    A frame with a cap of its own needs plain fields too.
+    """
     if run.use_odds is not None:
         return driver(run, batch)
-    branches = (functools.partial(driver, replace(run, use_odds=x)) for x in (True, False))
-    return lax.cond(cap_of(run.decoder) <= ODDS_LIMIT, *branches, batch)
+    fits = cap_of(run.decoder) <= ODDS_LIMIT
+    fits = fits if batch.least_cap is None else fits & (batch.least_cap == 0).all()
+    return lax.cond(
+        fits,
+        lambda batch: driver(replace(run, use_odds=True), replace(batch, least_cap=None)),
+        lambda batch: driver(replace(run, use_odds=False), batch),
+        batch,
+    )
 
 
 def cap_of(decoder: Decoder) -> Number:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 import bethejax as bj
+from bethejax.pytree import is_real
 from tests.oracles import Relaxed
 
 NATIVE, XLA = bj.Tiling(engine="native"), bj.Tiling(engine="xla")
@@ -229,6 +230,41 @@ def check_problem(seed, family=None, name=None):
     return verdict
 
 
+def check_gradient(seed, family=None, name=None):
+    """In float64, by all that can move. Returns whether a kernel went backwards."""
+    rng = np.random.default_rng(seed)
+    code = bj.Code.from_matrix((family or (irregular, tiny, quasi_cyclic)[seed % 3])(rng))
+    known = {name: x for name, x in decoders(rng, code).items() if "integers" not in name}
+    name = name or list(known)[rng.integers(len(known))]
+    frames, steps, last_only = rng.choice([1, 3, 19, 19]), rng.integers(1, 4), rng.random() < 0.3
+    rows = {"llr": np.float64(odd_llrs(rng, 19, code.num_bits)[:frames])}
+    rows["llr"] += (rows["llr"] != 0) * rng.normal(
+        0, 0.01, rows["llr"].shape
+    )  # Kinks amplify rounding.
+    if rng.random() < 0.3:
+        rows["check_llr"] = rng.normal(2, 2, (frames, code.num_checks))
+    if rng.random() < 0.3:
+        rows["start"] = bj.Fields(*(rng.normal(size=x) for x in (code.num_bits, code.num_edges)))
+    syndrome = rng.random((frames, code.num_checks)) < 0.1 if rng.random() < 0.3 else None
+
+    def loss(decoder, rows, tiling):
+        options = {"syndrome": syndrome, "last_only": last_only, "tiling": tiling}
+        trace = bj.unroll(decoder, code, steps=steps, **rows, **options)
+        return sum(jnp.sin(jnp.clip(x, -40, 40)).sum() for x in (trace.llr, *trace.fields))
+
+    with jax.enable_x64(True), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        slope = jax.jit(jax.grad(loss, (0, 1), allow_int=True), static_argnums=2)
+        given = jax.tree.map(lambda x: np.float64(x) if is_real(x) else x, known[name]), rows
+        ours, theirs = (jax.tree.leaves(slope(*given, x)) for x in (None, XLA))
+        text = slope.lower(*given, None).as_text()
+    for a, b in zip(ours, theirs, strict=True):
+        if is_real(a):
+            assert np.isfinite(a).all(), f"seed {seed}: {name} on {code}"
+            np.testing.assert_allclose(a, b, 1e-7, 1e-9, err_msg=f"seed {seed}: {name} on {code}")
+    return text.count("@bethejax_") == 2
+
+
 def assert_alike(ours, theirs, is_exact, message=""):
     """Large LLRs have fewer digits as odds. An LLR of nearly 0 may decide a bit, and so a stop."""
     ours, theirs = jax.device_get((ours, theirs))
@@ -250,7 +286,8 @@ if __name__ == "__main__":
     end, failures = time.monotonic() + 60 * float(sys.argv[1]), 0
     first = int(sys.argv[2]) if len(sys.argv) > 2 else 1000
     for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count(first)):
-        for check, own in [*((check_rule, 4 * seed + k) for k in range(4)), (check_problem, seed)]:
+        rules = [(check_rule, 4 * seed + k) for k in range(4)]
+        for check, own in [*rules, (check_problem, seed), (check_gradient, seed)]:
             try:
                 check(own)
             except (AssertionError, bj.InputError) as error:

@@ -10,6 +10,8 @@ from bethejax.kernels import Graph
 from bethejax.machinery import Batch, Run, make_plan
 
 _EDGES_FOR_A_THREAD = 2**18  # From so many on, a native thread pays for itself.
+# The batch's arrays that may move, and the graph's that are made of them.
+MOVABLE = {"llr": "theta", "check_llr": "parity", "start": "start", "data": "data"}
 
 
 class Look(NamedTuple):
@@ -31,18 +33,31 @@ class Loop(NamedTuple):
     step: Callable[[Graph, State, Array], State]
     look: Callable[[Graph, State, Array], Look]
     use_odds: bool | None
-    max_steps: Array | int | None  # for the `Graph`
+    max_steps: Any  # for the `Graph`
     records: int = 0  # the steps that leave a record
+    is_lockstep: bool = False  # whether all frames take `max_steps` steps
+    bit_odds: bool = True  # as in a `Form`
+
+
+class Kernels(NamedTuple):
+    """Both take a flat batch. Their arrays have the frames first, and the user's order.
+
+    `run(loop, batch, threads, given)` returns the reports, the records, and which frames met a NaN.
+    Frames that the batch does not want keep what was given, or else get zeros.
+
+    `pull(loop_of, numbers, batch, names, slopes, threads)` is the reverse mode of
+    `loop_of(numbers)`, if that is in lockstep. `slopes` is a `Look` of cotangents, with
+    None for zeros. It returns those of the numbers, and of the batch's arrays with these names.
+    """
+
+    run: Callable[..., PyTree]
+    pull: Callable[..., PyTree]
 
 
 def natively(
     here: Callable[..., PyTree], elsewhere: Callable[..., PyTree], plan: Any, *arguments: PyTree
 ) -> PyTree:
-    """`here(run_loop, *arguments)`, where `run_loop(loop, batch, threads, given)` is a kernel.
-
-    That takes a flat batch, and returns the reports, the records, and which frames met a NaN. Their
-    arrays have the frames first and the user's order, as do those of `given`. Frames that the batch
-    does not want keep what was given, or else get zeros.
+    """`here(kernels, *arguments)`, with the `Kernels` of this plan.
 
     `elsewhere(*arguments)` gives the same in plain JAX. It takes over under `vmap`, for
     derivatives, and if the program is exported.

@@ -1,26 +1,22 @@
 """Step each frame until it is done, and report the decision."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bethejax.aliases import PyTree, State
+from bethejax.aliases import State
 from bethejax.decoders import Decoder
 from bethejax.engines.decoding import Decoded, Decoding
-from bethejax.engines.loops.contract import Look, Loop, threads_for
+from bethejax.engines.loops.contract import Kernels, Look, Loop, threads_for
 from bethejax.engines.native.expressions import UntranslatableError
 from bethejax.kernels import Graph
 from bethejax.machinery import Batch, states
 from bethejax.pytree import replace
 
 
-def decode_flat(
-    run_loop: Callable[..., PyTree], run: Decoding, batch: Batch
-) -> tuple[Decoded, Array]:
+def decode_flat(kernels: Kernels, run: Decoding, batch: Batch) -> tuple[Decoded, Array]:
     """The results, and whether any frame may be invalid."""
-    result, _, has_nan = run_loop(decoding(run), batch, threads_for(run, batch))
+    result, _, has_nan = kernels.run(decoding(run), batch, threads_for(run, batch))
     return result, (has_nan | ~replace(batch, llr=batch.llr[:, :0]).is_valid()).any()
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from bethejax.aliases import PyTree, Tree
+from bethejax.aliases import Tree
 from bethejax.codes import Code, Layout
-from bethejax.engines.loops.contract import Look, Loop, natively, threads_for
+from bethejax.engines.loops.contract import Kernels, Look, Loop, natively, threads_for
 from bethejax.engines.native.expressions import UntranslatableError, counts_of, orders_of, place_of
 from bethejax.kernels import Graph
 from bethejax.machinery import Batch, convergence, tiles
@@ -27,7 +27,7 @@ def _elsewhere(run: Any, _: Code, *given: Any) -> Watch:
 
 
 def _here(
-    run_loop: Callable[..., PyTree],
+    kernels: Kernels,
     run: Any,
     code: Code,
     tolerance: Array,
@@ -50,7 +50,7 @@ def _here(
         least_cap=rows.least_cap,
     )
     given = _reordered(tiles.unsort, layout, tiles.frames_first(watch))
-    found = run_loop(loop, batch, threads_for(run, batch), given)[0]
+    found = kernels.run(loop, batch, threads_for(run, batch), given)[0]
     return tiles.frames_last(_reordered(tiles.sort, layout, found))
 
 

@@ -3,7 +3,6 @@
 XLA does the searches. The frames that are not done then enter the kernel again, with their state.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.aliases import PyTree, State
+from bethejax.aliases import State
 from bethejax.decoders import osd
 from bethejax.engines.decoding import Decoded, Decoding
-from bethejax.engines.loops.contract import Look, Loop
+from bethejax.engines.loops.contract import Kernels, Look, Loop
 from bethejax.engines.loops.decode import begun, decided
 from bethejax.kernels import Decision, Graph, moves
 from bethejax.machinery import Batch, states, tiles, wanted_first
@@ -40,9 +39,7 @@ class _Best(NamedTuple):
     cost: Array
 
 
-def decode_flat(
-    run_loop: Callable[..., PyTree], run: Decoding, batch: Batch
-) -> tuple[Decoded, Array]:
+def decode_flat(kernels: Kernels, run: Decoding, batch: Batch) -> tuple[Decoded, Array]:
     """The results, and whether any frame may be invalid."""
     count = len(batch.llr)
     parts = -(-count // max(_LEAST_FRAMES, _EDGES_AT_ONCE // batch.num_edges))
@@ -52,20 +49,18 @@ def decode_flat(
     def one_part(rows: Array) -> Decoded:
         own = batch.take(jnp.minimum(rows, count - 1))
         return _decode_part(
-            run_loop, run, own, is_wanted.at[rows].get(mode="fill", fill_value=False)
+            kernels, run, own, is_wanted.at[rows].get(mode="fill", fill_value=False)
         )
 
     result = moves.part(flatten(lax.map(one_part, rows), rows.shape), slice(count))
     return result, batch.may_be_invalid(result.llr)
 
 
-def _decode_part(
-    run_loop: Callable[..., PyTree], run: Any, batch: Batch, is_wanted: Array
-) -> Decoded:
+def _decode_part(kernels: Kernels, run: Any, batch: Batch, is_wanted: Array) -> Decoded:
     def turn(carry: tuple[_Paused, _Best]) -> tuple[_Paused, _Best]:
         paused, best = carry
         is_open = ~paused.is_done
-        paused = run_loop(_following(run), replace(batch, is_wanted=is_open), 1, paused)[0]
+        paused = kernels.run(_following(run), replace(batch, is_wanted=is_open), 1, paused)[0]
         is_stuck, index = ~paused.result.is_codeword, paused.result.steps - 1
         is_due = osd.searches_due(run.decoder, run.max_steps, paused.was_stuck, is_stuck, index)
         is_due = is_due[0] | is_due[1] | (paused.is_done & (best.cost < np.inf))

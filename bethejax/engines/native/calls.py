@@ -63,11 +63,11 @@ def prepared(
     program: Program,
     batch: Batch,
     write: Writer,
-    *own: str,
+    *own: Hashable,
 ) -> Call:
     """`own` names the writer's further results, of which one must be the "tiles"."""
     layout = batch.code.layout
-    kernel = Kernel(wiring, counts_of(layout))
+    kernel = Kernel(wiring, counts_of(layout), program.common)
     report, record = program.rows
     record = jax.tree.map(lambda x: x.update(shape=(program.records, *x.shape)), record)
     rows, structure = jax.tree.flatten((report, record))
@@ -87,7 +87,7 @@ def prepared(
 
 
 def run_loop(
-    plan: Plan, loop: Loop, batch: Batch, threads: int, given: PyTree
+    plan: Plan, loop: Loop, batch: Batch, threads: int, given: PyTree = None
 ) -> tuple[Module, tuple[PyTree, PyTree, Array]]:
     """The reports, the records and `has_nan`, and the module that must be registered for them."""
     count, program = len(batch.llr), trace(loop, batch, given)

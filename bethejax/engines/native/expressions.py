@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -17,7 +17,7 @@ LEAVES = {
     "constant",  # the number `detail`
     "table",  # an entry of the array `detail()`, which all frames share; the argument is its row
     "input",  # an entry of the frame's row of the batch's array number `detail`
-    "stored",  # an entry of an array that lasts from step to step
+    "stored",  # an entry of an array that lasts from step to step, or of `detail` such arrays
 }
 MOVES = {
     "to_edges",  # on an edge, the argument at its bit
@@ -41,6 +41,19 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     "ge": np.greater_equal, "convert_element_type": np.asarray,
 }  # fmt: skip
 _SERIALS = itertools.count()
+
+
+class Sweep(NamedTuple):
+    """A sweep's arguments are the arrays that it updates in place, and then all new values.
+
+    The last `noted` of those are kept for each of its `repeats`. A backward sweep visits the layers
+    in the opposite order, and reads such notes from the last to the first.
+    """
+
+    repeats: int
+    is_backward: bool = False
+    carried: int = 0
+    noted: int = 0
 
 
 class UntranslatableError(Exception):
@@ -86,6 +99,12 @@ def elementwise(operation: str, dtype: DTypeLike, *arguments: Expression) -> Exp
     return Expression(operation, dtype, next(iter(places), None), *arguments)
 
 
+def added(a: Expression, b: Expression) -> Expression:
+    """A sum of cotangents, of which most are zeros."""
+    zeros = [x.operation == "constant" and x.detail == 0 for x in (a, b)]
+    return b if zeros[0] else a if zeros[1] else elementwise("add", a.dtype, a, b)
+
+
 def counts_of(layout: Layout) -> dict[str, int]:
     return {BIT: layout.num_bits, EDGE: layout.num_edges, CHECK: layout.num_checks}
 
@@ -125,3 +144,8 @@ def beneath(
             found.add(value)
             waiting.extend(() if stops_at(value) else value.arguments)
     return sorted(found, key=lambda value: value.serial)
+
+
+def depends_only_on(value: Expression, store: Expression | None) -> bool:
+    """And on what all frames share."""
+    return all(x is store for x in beneath([value]) if x.operation in ("input", "stored"))

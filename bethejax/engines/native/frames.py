@@ -6,7 +6,7 @@ and lets the frames that are done leave.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from llvmlite import ir
@@ -36,7 +36,7 @@ class Lanes:
     def __init__(self, kernel: Kernel, program: Program, b: Builder, rows: Register) -> None:
         self.kernel, self.program, self.b, self.rows = kernel, program, b, rows
         self.count, self.busy = kernel.wiring.frames, Variable(b, word(0))
-        self.enter = write_entry(kernel, program)
+        self.enter = write_entry(kernel, program.entering, program.llr)
 
     def row(self, lane: Register) -> Register:
         return self.b.sext(self.b.read(self.rows, lane, np.int32), WORD)
@@ -74,7 +74,7 @@ class Lanes:
             with b.if_then(b.less(step, program.records)):
                 b.call(record, [*b.function.args, b.plus(step, row, program.records), lane])
 
-    def _take(self, passes: list[Pass]) -> None:
+    def _take(self, passes: Sequence[Pass]) -> None:
         for one in passes:
             self.b.call(write_pass(self.kernel, one), self.b.function.args)
 

@@ -27,10 +27,13 @@ from bethejax.engines.native.wiring import Case
 # In cycles: how long the result takes, and how long the operation blocks others.
 _SLOW = {"div": (11, 2), "sqrt": (14, 2)}
 _LONG_CHAIN, _MOST_AT_ONCE = 60, 4  # The processor overlaps shorter chains by itself.
+_MOST_STEPS = 2000  # Longer code takes long to compile, and has too few registers.
 
 
 class TileVisit(Visit):
-    """The nodes of one record."""
+    """The nodes of one record. `turn` says which of a sweep's notes are meant."""
+
+    turn: Register = 0
 
     def __init__(
         self, kernel: Kernel, b: Builder, own: Pass, hoisted: dict, record: Register, case: Case
@@ -74,6 +77,10 @@ class TileVisit(Visit):
     def mask(self) -> Register:
         return self.b.read(self.b.at(self.record, self.fields.mask, np.int32), 0, bool, self.width)
 
+    def array(self, b: Builder, store: Store) -> Register:
+        first, size = self.kernel.array(b, store), self.kernel.wiring.size(store.place)
+        return b.at(first, b.plus(0, self.turn, size), store.dtype) if store.detail else first
+
     def source(self, x: Expression) -> Store | None:
         if x in self.known:
             return self.known[x]
@@ -84,7 +91,7 @@ class TileVisit(Visit):
     def load(self, b: Builder, x: Expression, slot: int | None) -> Register:
         store = self.source(x)
         assert store
-        array = self.kernel.array(b, store)
+        array = self.array(b, store)
         if store.place == FRAME and self.has_one_frame():
             return b.splat(b.read(array, 0, x.dtype), self.width)
         slot = x.detail if x.operation == "from_edge" else slot
@@ -99,7 +106,7 @@ class TileVisit(Visit):
         return True, wiring.size(x.place) // wiring.frames, at
 
     def store(self, store: Store, slot: int | None, value: Register) -> None:
-        b, array = self.b, self.kernel.array(self.b, store)
+        b, array = self.b, self.array(self.b, store)
         if store.place == FRAME:
             lone = self.has_one_frame()
             return b.write(
@@ -120,12 +127,23 @@ class TileVisit(Visit):
 
     def follower(self, end: Register) -> TileVisit:
         """The next record if it can be taken along, and otherwise this one once more."""
-        b, length = self.b, self.fields.length
-        after = b.at(self.record, length, np.int32)
-        after = b.select(b.icmp_unsigned("<", after, end), after, self.record)
-        tag = b.and_(self.field(0), word(~self.kernel.wiring.frames))
-        record = b.select(b.icmp_signed("==", b.read_index(after, 0), tag), after, self.record)
-        return TileVisit(self.kernel, b, self.work, self.hoisted, record, self.case)
+        b, length, waits = self.b, self.fields.length, self.kernel.wiring.frames
+        if self.work.how.is_backward:
+            after, has_more = (
+                b.at(self.record, -length, np.int32),
+                b.icmp_unsigned(">", self.record, end),
+            )
+            tag = b.read_index(b.select(has_more, b.at(self.record, -1, np.int32), self.record), 0)
+            is_alike = b.icmp_signed("==", b.and_(tag, word(~waits)), self.field(0))
+        else:
+            after = b.at(self.record, length, np.int32)
+            has_more = b.icmp_unsigned("<", after, end)
+            tag = b.read_index(b.select(has_more, after, self.record), 0)
+            is_alike = b.icmp_signed("==", tag, b.and_(self.field(0), word(~waits)))
+        record = b.select(b.and_(has_more, is_alike), after, self.record)
+        visit = TileVisit(self.kernel, b, self.work, self.hoisted, record, self.case)
+        visit.turn = self.turn
+        return visit
 
     def update(self, end: Register = None) -> None:
         """All reads come before all writes, so a new value may take an old one's place.
@@ -154,7 +172,8 @@ def _at_once(steps: dict[Key, list[Key]]) -> int:
             wait, cost = _SLOW.get(x.operation, usual)
             ready[key], busy = wait + max((ready[y] for y in arguments), default=0), busy + cost
     longest = max(ready.values(), default=0)
-    return max(1, min(round(2 * longest / busy), _MOST_AT_ONCE)) if longest > _LONG_CHAIN else 1
+    most = min(_MOST_AT_ONCE, _MOST_STEPS // (len(steps) + 1))
+    return max(1, min(round(2 * longest / busy), most)) if longest > _LONG_CHAIN else 1
 
 
 def write_pass(kernel: Kernel, own: Pass) -> ir.Function:
@@ -165,9 +184,13 @@ def write_pass(kernel: Kernel, own: Pass) -> ir.Function:
         elif own.walk == "frame":
             TileVisit(kernel, b, own, {}, None, Case(0, 0)).update()
         else:
-            end = b.at(kernel.operand(b, "wiring"), kernel.wiring.part(own.walk).stop, np.int32)
-            with b.for_range(0, own.repeats):
+            (repeats, is_backward, *_), part = own.how, kernel.wiring.part(own.walk)
+            end = b.at(
+                kernel.operand(b, "wiring"), part.start if is_backward else part.stop, np.int32
+            )
+            with b.for_range(0, repeats) as turn:
                 for visit in _walk(kernel, b, own):
+                    visit.turn = b.plus(repeats - 1, turn, -1) if is_backward else turn
                     visit.update(end)
     return b.function
 
@@ -177,18 +200,22 @@ def _walk(
 ) -> Iterator[TileVisit]:
     """A loop over the records, with a branch for each case. The caller writes the branches."""
     part, table = kernel.wiring.part(own.walk), kernel.operand(b, "wiring")
-    at, hoisted = Variable(b, b.at(table, part.start, np.int32)), dict[Key, Register]()
+    back = int(own.how.is_backward)  # Then `at` is a record's end.
+    first, last = [b.at(table, x, np.int32) for x in (part.start, part.stop)][:: 1 - 2 * back]
+    at, hoisted = Variable(b, first), dict[Key, Register]()
 
     def has_more() -> Register:
-        is_within = b.icmp_unsigned("<", at.get(), b.at(table, part.stop, np.int32))
+        is_within = b.icmp_unsigned("<>"[back], at.get(), last)
         return is_within if goes_on is None else b.and_(is_within, goes_on.get())
 
     with b.as_long_as(has_more):
-        record = at.get()
-        case = b.udiv(b.read_index(record, 0), word(2 * kernel.wiring.frames))
+        here = at.get()
+        case = b.udiv(b.read_index(here, -back), word(2 * kernel.wiring.frames))
         for number in b.each_case(case, len(part.cases)):
+            length = kernel.wiring.record(own.walk, part.cases[number].slots).length
+            record = b.at(here, -back * length, np.int32)
             yield (visit := TileVisit(kernel, b, own, hoisted, record, part.cases[number]))
-            at.set(b.at(visit.record, visit.fields.length, np.int32))
+            at.set(b.at(visit.record, (1 - back) * length, np.int32))
 
 
 def _reduce(kernel: Kernel, b: Builder, own: Pass) -> None:
@@ -232,7 +259,7 @@ def _repeat_first_vectors(kernel: Kernel, b: Builder, own: Pass) -> None:
     parts = beneath((x for x, _ in own.writes), own.reads.__contains__)
     crossing = (x for x in parts if x.operation in ("to_edges", "from_edge") and x not in own.reads)
     shifted = [own.reads[x.arguments[0]] for x in crossing]
-    shifted += [store for _, store in own.writes[: own.carried] if store.place == BIT]
+    shifted += [store for _, store in own.writes[: own.how.carried] if store.place == BIT]
     for store in dict.fromkeys(shifted if wiring.block else ()):
         array = kernel.array(b, store)
         with b.for_range(wiring.width, wiring.size(store.place), wiring.pitch) as start:

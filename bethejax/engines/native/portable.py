@@ -10,13 +10,13 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from bethejax.aliases import PyTree
-from bethejax.engines.loops.contract import Loop
-from bethejax.engines.native import calls
+from bethejax.engines.loops.contract import Kernels
+from bethejax.engines.native import calls, tapes
 from bethejax.engines.native.expressions import UntranslatableError
 from bethejax.engines.native.linking import Module
 from bethejax.engines.native.planning import Plan
-from bethejax.machinery import Batch
-from bethejax.pytree import is_traced, with_leaves
+from bethejax.kernels.linear_maps import jvp_of_some
+from bethejax.pytree import is_traced
 from bethejax.sharding import vary_like
 
 
@@ -27,16 +27,15 @@ def natively(
     leaves, structure = jax.tree.flatten((plan, arguments))
     modules: list[Module] = []
 
-    def run_loop(
-        plan: Plan, loop: Loop, batch: Batch, threads: int, given: PyTree = None
-    ) -> PyTree:
-        module, results = calls.run_loop(plan, loop, batch, threads, given)
+    def run(kernel: Callable[..., Any], plan: Plan, *arguments: PyTree) -> PyTree:
+        module, results = kernel(plan, *arguments)
         modules.append(module)
         return results
 
     def with_kernels(*leaves: Array) -> PyTree:
         plan, arguments = jax.tree.unflatten(structure, leaves)
-        return here(functools.partial(run_loop, plan), *arguments)
+        both = (functools.partial(run, x, plan) for x in (calls.run_loop, tapes.pull_back))
+        return here(Kernels(*both), *arguments)
 
     def without(*leaves: Array) -> list[Array]:
         return jax.tree.leaves(elsewhere(*jax.tree.unflatten(structure, leaves)[1]))
@@ -67,9 +66,7 @@ def _mapped(arrays: Sequence[Array], axes: Sequence[Any], *, elsewhere: Any, **_
 
 
 def _jvp(arrays: Sequence[Array], changes: Sequence[Any], *, elsewhere: Any, **_: Any) -> Any:
-    moving = {at: x for at, x in enumerate(changes) if not isinstance(x, ad.Zero)}
-    point = {at: arrays[at] for at in moving}
-    return jax.jvp(lambda x: elsewhere(*with_leaves(arrays, x)), (point,), (moving,))
+    return jvp_of_some(elsewhere, arrays, changes)
 
 
 _EITHER = Primitive("native_loop")

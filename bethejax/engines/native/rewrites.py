@@ -163,7 +163,6 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "sign": sign,
     "is_finite": lambda x: jnp.abs(x) < np.inf,
     "clamp": lambda least, x, most: jnp.minimum(jnp.maximum(x, least), most),
-    "add_any": operator.add,
     "cumsum": functools.partial(_running, jnp.add),
     "cumprod": functools.partial(_running, jnp.multiply),
     "cummin": functools.partial(_running, jnp.minimum),

@@ -49,16 +49,19 @@ class RowVisit(Visit):
         return False, self.kernel.counts[x.place], self.at
 
 
-def write_entry(kernel: Kernel, program: Program) -> ir.Function:
+def write_entry(
+    kernel: Kernel, entering: dict[Store, Expression], llr: Expression | None
+) -> ir.Function:
+    """A new frame has an `llr`, and may bring its own matrix."""
     with function(kernel.module, "enter", POINTER, POINTER, WORD, WORD) as b:
-        if (links := kernel.wiring.links) is not None and links.ndim > 1:
+        if llr and (links := kernel.wiring.links) is not None and links.ndim > 1:
             size = 4 * links.shape[1]
             row = b.at(kernel.operand(b, "links"), b.plus(0, b.function.args[2], size))
             b.external("memcpy", POINTER, kernel.links(b), row, word(size))
-        for place in dict.fromkeys([BIT, *(x.place for x in program.entering)]):
-            wanted = {x: y for x, y in program.entering.items() if x.place == place}
+        for place in dict.fromkeys([BIT, *(x.place for x in entering)]):
+            wanted = {x: y for x, y in entering.items() if x.place == place}
             rows = [(x, _staged(kernel, b, store)) for store, x in wanted.items()]
-            _along_row(kernel, b, place, rows, {}, program.llr if place == BIT else None)
+            _along_row(kernel, b, place, rows, {}, llr if place == BIT else None)
             for store in wanted:
                 array, row = kernel.array(b, store), _staged(kernel, b, store)
                 for in_row, in_tile, count in _moves(kernel, b, place):

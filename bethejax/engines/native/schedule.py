@@ -8,7 +8,7 @@ import collections
 import math
 from typing import NamedTuple, TypeAlias
 
-from bethejax.engines.native.expressions import BIT, CHECK, EDGE, FRAME, Expression, beneath
+from bethejax.engines.native.expressions import BIT, CHECK, EDGE, FRAME, Expression, Sweep, beneath
 
 Store: TypeAlias = Expression  # of the operation "stored": an array in memory
 WALKS = {BIT: "bits", CHECK: "checks", EDGE: "checks", FRAME: "frame"}
@@ -16,13 +16,12 @@ _CROSSINGS = "to_edges", "from_edge"
 
 
 class Pass(NamedTuple):
-    """One loop. If it is a sweep, it reads the first `carried` arrays that it writes."""
+    """One loop. If it is a sweep, it reads the first `how.carried` arrays that it writes."""
 
     walk: str
     reads: dict[Expression, Store]
     writes: list[tuple[Expression, Store]]
-    repeats: int = 1
-    carried: int = 0
+    how: Sweep = Sweep(1)
 
 
 def store_for(value: Expression) -> Store:
@@ -67,15 +66,16 @@ def schedule(results: dict[Store, Expression], given: dict[Expression, Store]) -
             passes.append(Pass(WALKS[place or FRAME], sources, writes))
             where.update(writes)
             continue
-        (carried, repeats), stores = first.detail, list[Store]()
+        (repeats, _, carried, noted), stores = first.detail, list[Store]()
         for x in first.arguments[:carried]:
             is_spare = is_free(where[x]) and where[x] not in [*sources.values(), *stores]
             stores.append(where[x] if is_spare else store_for(x))
             passes += [] if is_spare else _copies({stores[-1]: x}, where)
-        for number, x in list(enumerate(first.arguments[carried:]))[carried:]:
-            stores.append(room_for(outputs[first].get(number, x), stores))
-        writes = list(zip(first.arguments[carried:], stores, strict=True))
-        passes.append(Pass("layers", sources, writes, repeats, carried))
+        new = first.arguments[carried:]
+        for number in range(carried, len(new) - noted):
+            stores.append(room_for(outputs[first].get(number, new[number]), stores))
+        stores += [Expression("stored", x.dtype, EDGE, detail=repeats) for x in new[len(stores) :]]
+        passes.append(Pass("layers", sources, list(zip(new, stores, strict=True)), first.detail))
         where.update({x: stores[number] for number, x in outputs[first].items()})
     return passes + _copies({x: y for x, y in results.items() if where[y] is not x}, where)
 

@@ -27,6 +27,7 @@ class Sizes(NamedTuple):
     of_places: dict[str, int]  # the code's own numbers of bits, edges and checks
     frames: int
     nodes: int  # that a rule gets at once
+    sums: list[Any] | None = None  # In a backward pass, this gathers the sums over frames.
 
     @classmethod
     def beside(cls, of_places: dict[str, int], most_slots: int) -> "Sizes":
@@ -44,7 +45,7 @@ class Sizes(NamedTuple):
     def wide(self, shape: Shape) -> dict[int, int]:
         """The axis that has each wide length."""
         nodes = self.node_axis(shape)
-        found = {n: at for at, n in enumerate(shape) if n in self[1:] or (at == nodes and n > 1)}
+        found = {n: at for at, n in enumerate(shape) if n in self[1:3] or (at == nodes and n > 1)}
         if any(shape.count(length) > 1 for length in found):
             raise UntranslatableError("the decoder pairs up nodes or frames")
         return found
@@ -95,6 +96,8 @@ def rearranged(
             return x[tuple(cuts)]
         case "rev" if not set(options["dimensions"]) & set(wide):
             return np.flip(x, options["dimensions"])
+        case "pad" if not any(any(options["padding_config"][axis]) for axis in wide):
+            return _padded(x, cells[1].item(), options["padding_config"])
         case "split":
             return np.split(x, np.cumsum(options["sizes"])[:-1], options["axis"])
         case "unstack" if options["axis"] not in wide:
@@ -103,14 +106,25 @@ def rearranged(
     raise mixes(name)
 
 
+def _padded(cells: Cells, filling: Any, config: Sequence[tuple[int, int, int]]) -> Cells:
+    for axis, (low, high, between) in enumerate(config):
+        places = low + (between + 1) * np.arange(cells.shape[axis])
+        length = low + high + max((between + 1) * len(places) - between, 0)
+        rows, is_kept = np.moveaxis(cells, axis, 0), (places >= 0) & (places < length)
+        padded = np.full((length, *rows.shape[1:]), filling)
+        padded[places[is_kept]] = rows[is_kept]
+        cells = np.moveaxis(padded, 0, axis)
+    return cells
+
+
 REARRANGING = {
     "broadcast_in_dim", "reshape", "squeeze", "transpose", "concatenate", "stack", "slice", "rev",
-    "split", "unstack",
+    "split", "unstack", "pad",
 }  # fmt: skip
 # For the rarer ones we ask JAX. These are the arguments that they move; the others are indices.
 INDEXING = {
     "gather": (0,), "scatter": (0, 2), "dynamic_slice": (0,), "dynamic_update_slice": (0, 1),
-    "pad": (0, 1), "tile": (0,),
+    "tile": (0,),
 }  # fmt: skip
 
 

@@ -12,11 +12,12 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 
 from bethejax.aliases import PyTree
-from bethejax.engines.native import shapes
+from bethejax.engines.native import shapes, sums
 from bethejax.engines.native.expressions import (
     FRAME,
     Expression,
     UntranslatableError,
+    added,
     constant,
     elementwise,
 )
@@ -98,6 +99,10 @@ def _results(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[Valu
         return _run(sizes, options.get("call_jaxpr") or options["jaxpr"], values)
     found: list[Any]
     try:
+        if sizes.sums is not None and name == "scan":  # Its results may be sums.
+            return _written_out(sizes, equation, values)
+        if sizes.sums is not None and (total := _summed(sizes, equation, values)):
+            return [total]
         found = _translated(sizes, equation, values)
     except UntranslatableError as reason:
         found = [reason] * len(kinds)
@@ -117,6 +122,21 @@ def _results(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[Valu
         return _imported(sizes, kind, lambda: outside()[at])
 
     return list(map(result, range(len(kinds)), kinds, found))
+
+
+def _summed(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> Value | None:
+    """The result of a backward pass's sum over the frames, or over the nodes of a rule."""
+    kind: Any = equation.outvars[0].aval
+    if equation.primitive is sums.INTO_ROW:
+        return _imported(sizes, kind, sums.into_row(sizes, kind, *(x.cells for x in values)))
+    if equation.primitive.name != "reduce_sum" or values[0].shared:
+        return None
+    shape, axes = values[0].kind.shape, equation.params["axes"]
+    if not {sizes.frames, sizes.nodes} & {shape[axis] for axis in axes}:
+        return None
+    if sums.is_within_rule(sizes, shape, cells := values[0].cells):
+        return Value(kind, sums.within_cells(cells, axes).squeeze(axes))
+    return _imported(sizes, kind, sums.over_frames(sizes, shape, cells, axes))
 
 
 def _equations(equation: JaxprEqn) -> list[JaxprEqn]:
@@ -146,7 +166,7 @@ def _translated(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[C
         raise shapes.mixes(name)
     if name in REWRITES:
         given = {key: x for key, x in options.items() if key not in ("accuracy", "out_sharding")}
-        results = call(sizes, functools.partial(REWRITES[name], **given), *values)
+        results = call(sizes, _rewrite(name, **given), *values)
         return [x.cells for x in jax.tree.leaves(results)]
 
     if name == "round":
@@ -154,6 +174,8 @@ def _translated(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[C
     found: Any
     if name in INSTRUCTIONS and (name != "bitcast_convert_type" or before[0] == kind.shape):
         found = each(functools.partial(elementwise, name, kind.dtype), *cells)
+    elif name == "add_any":
+        found = each(added, *cells)
     elif name in shapes.REARRANGING:
         found = shapes.rearranged(sizes, name, cells, [before[0], kind.shape], options)
     elif name in shapes.INDEXING:
@@ -170,6 +192,12 @@ def _translated(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[C
     if [x.shape for x in found] != wanted:
         raise shapes.mixes(name)
     return found
+
+
+@functools.cache
+def _rewrite(name: str, **options: Any) -> Callable[..., Any]:
+    """Always the same function, so that JAX traces it once for each shape."""
+    return functools.partial(REWRITES[name], **options)
 
 
 def _checked(kind: Any) -> Any:

@@ -9,7 +9,13 @@ import numpy as np
 from llvmlite import ir
 
 from bethejax.engines.native.builder import Builder, Register, filled, type_of, word
-from bethejax.engines.native.expressions import EDGE, FRAME, Expression, UntranslatableError
+from bethejax.engines.native.expressions import (
+    EDGE,
+    FRAME,
+    Expression,
+    UntranslatableError,
+    depends_only_on,
+)
 from bethejax.engines.native.instructions import Types, instruction_for
 from bethejax.engines.native.schedule import Store
 from bethejax.engines.native.wiring import Case, Wiring
@@ -34,12 +40,13 @@ class Kernel:
     The job lists the addresses of the call's arrays. The tile is one thread's own memory.
     """
 
-    def __init__(self, wiring: Wiring, counts: dict[str, int]) -> None:
-        self.module, self.wiring = ir.Module(), wiring
+    def __init__(self, wiring: Wiring, counts: dict[str, int], common: Store | None) -> None:
+        self.module, self.wiring, self.common = ir.Module(), wiring, common
         self.counts: dict[Any, int] = counts | {FRAME: 1}  # the length of a frame's row, by place
         self.operands: dict[Hashable, int] = {}
         self.offsets: dict[Hashable, int] = {}
         self.tile_bytes = self.instructions = 0
+        self.most_instructions = _MOST_INSTRUCTIONS
 
     def operand(self, b: Builder, name: Hashable) -> Register:
         number = self.operands.setdefault(name, len(self.operands))
@@ -53,7 +60,8 @@ class Kernel:
         return b.prologue.at(b.function.args[1], self.offsets[name])
 
     def array(self, b: Builder, store: Store) -> Register:
-        return self.memory(b, store, self.wiring.size(store.place) * store.dtype.itemsize)
+        count = self.wiring.size(store.place) * (store.detail or 1)
+        return self.memory(b, store, count * store.dtype.itemsize)
 
     def links(self, b: Builder) -> Register:
         """Those of a frame's own matrix are copied into the tile."""
@@ -105,7 +113,7 @@ class Visit:
 
     def work_out(self, key: Key, arguments: list[Key]) -> None:
         self.kernel.instructions += 1
-        if self.kernel.instructions > _MOST_INSTRUCTIONS:
+        if self.kernel.instructions > self.kernel.most_instructions:
             raise UntranslatableError("a step is too long to be written out for each degree")
         if key not in self._done(key):
             given = [self._done(y)[y] for y in arguments]
@@ -173,7 +181,7 @@ class Visit:
 
         if x.is_on_nodes and self.has_one_frame():
             return entry(0, self.width)
-        if self.has_one_frame() or x.arguments[0].place is None:
+        if self.has_one_frame() or depends_only_on(x.arguments[0], self.kernel.common):
             return b.splat(entry(0), self.width)
         lanes = type_of(x.dtype, self.width)(None)
         for lane in range(self.width):

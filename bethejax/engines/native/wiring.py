@@ -43,7 +43,8 @@ class Part(NamedTuple):
 class Record(NamedTuple):
     """Where a record's fields start. It opens with a tag, and the offset of the node itself.
 
-    The tag is twice the record's case, plus 1 if it must wait for the record before it.
+    The tag is twice the record's case, plus 1 if it must wait for the record before it. A layer's
+    record also ends with it, so that a walk can go backwards.
     """
 
     near: int  # a check's edges. Except on circulants, they follow the first.
@@ -97,7 +98,7 @@ class Wiring(Frozen):
         near = 0 if walk == "bits" else slots if self.block else 1
         twins = slots if self.block and walk == "layers" else 0
         mask = self.width // 4 if self.holds_nodes else 0
-        return Record(*itertools.accumulate((2, near, slots, twins, mask)))
+        return Record(*itertools.accumulate((2, near, slots, twins, mask + (walk == "layers"))))
 
 
 class Nodes(NamedTuple):
@@ -225,7 +226,8 @@ def packed(
                 within(x.far, far),
             ]
             fields += [] if x.twins is None else [within(x.twins, far)]
-            table = xp.concatenate(fields if x.mask is None else [*fields, x.mask], 1)
+            fields += [] if x.mask is None else [x.mask]
+            table = xp.concatenate(fields + fields[: name == "layers"], 1)
             assert table.shape[1] == wiring.record(name, slots).length
             pieces.append(table.ravel().astype(np.int32))
         vectors = sum(x.far.size for x in groups)

@@ -1,0 +1,138 @@
+"""Linear maps that bring their own transposes, for the rules of `jax.custom_jvp`.
+
+JAX finds reverse mode by transposing a forward derivative one operation at a time, and the result
+is sometimes slow. `jax.custom_vjp` could supply a better one, but would forbid forward mode. A
+primitive with a transpose rule allows both, to any order.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from bethejax.aliases import PyTree, Tree
+from bethejax.kernels.devices import is_native, stage
+from bethejax.pytree import with_leaves
+
+Function = Callable[[Array], Array]
+
+
+class _Map(NamedTuple):
+    """On lists of arrays. The primitive's first `given` operands are those that it holds still."""
+
+    forward: Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+    backward: Callable[[Sequence[Array], Sequence[Array | None]], list[Array]]
+    given: int
+    results: tuple[Any, ...]
+    skips_zeros: bool
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        return self.forward(arrays[: self.given], arrays[self.given :])
+
+
+def linear(
+    forward: Callable[[PyTree, PyTree], Tree],
+    backward: Callable[[PyTree, Tree], PyTree],
+    given: PyTree,
+    values: PyTree,
+    like: Tree,
+    skips_zeros: bool = False,
+) -> Tree:
+    """`forward(given, values)`, which is linear in `values` and has the types of `like`.
+
+    Its transpose is `backward(given, cotangents)`, and if that `skips_zeros` it gets None for a
+    cotangent that is known to be zero. Neither function is traced unless it is needed, so neither
+    may close over a traced array.
+    """
+    if is_native():  # A kernel works on registers, where JAX's own transposes are as good.
+        return forward(given, values)
+    (still, of_given), (moving, of_values), (results, of_results) = map(
+        jax.tree.flatten, (given, values, like)
+    )
+
+    def on_lists(function: Callable[..., PyTree], structure: Any) -> Any:
+        return lambda *lists: jax.tree.leaves(
+            function(*map(jax.tree.unflatten, (of_given, structure), lists))
+        )
+
+    functions = on_lists(forward, of_values), on_lists(backward, of_results)
+    kinds = tuple(reshaped(jax.typeof(x), *x.shape) for x in results)
+    own = _Map(*functions, len(still), kinds, skips_zeros)
+    return jax.tree.unflatten(of_results, _LINEAR.bind(*still, *moving, map=own))
+
+
+def with_symmetric_jacobian(function: Function) -> Function:
+    """`function`, with the promise that ∂out_j/∂in_k = ∂out_k/∂in_j."""
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvps(lambda change, _, point: times_jacobian(function, point, change))
+    return wrapped
+
+
+def times_jacobian(function: Function, point: Array, change: Array) -> Array:
+    """The forward derivative of a function whose Jacobian is symmetric.
+
+    For a leave-one-out product it is one kernel, and JAX's transpose of it several for each slot.
+    """
+
+    def product(point: Array, change: Array) -> Array:
+        return stage(lambda *pair: jax.jvp(function, pair[:1], pair[1:])[1], point, change)
+
+    return linear(product, product, point, change, change)
+
+
+def jvp_of_some(function: Callable[..., PyTree], point: Sequence[Array], changes: Any) -> PyTree:
+    """A primitive's rule for `jvp`, from a function that does the same. Zeros cost nothing."""
+    moving = {at: x for at, x in enumerate(changes) if not isinstance(x, ad.Zero)}
+    moved = {at: point[at] for at in moving}
+    return jax.jvp(lambda x: function(*with_leaves(point, x)), (moved,), (moving,))
+
+
+def reshaped(kind: Any, *shape: int) -> Any:
+    """The type of an array like this one in another shape."""
+    return jax.core.ShapedArray(shape, kind.dtype, manual_axis_type=kind.manual_axis_type)
+
+
+def _transposed(cotangents: Sequence[Any], *operands: Any, map: _Map) -> list[Array | None]:
+    known = [None if isinstance(x, ad.Zero) else x for x in cotangents]
+    if all(x is None for x in known):
+        return [None] * len(operands)
+    known = known if map.skips_zeros else [ad.instantiate_zeros(x) for x in cotangents]
+    found = [None] * map.given + map.backward(operands[: map.given], known)
+    return [x if ad.is_undefined_primal(y) else None for x, y in zip(found, operands, strict=True)]
+
+
+def _mapped(arrays: Sequence[Array], axes: Sequence[int | None], *, map: _Map) -> Any:
+    """All moving operands get the new axis, so that the transpose has nothing to sum."""
+    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    pairs = zip(arrays[map.given :], axes[map.given :], strict=True)
+    moving = [
+        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in pairs
+    ]
+
+    def over_axis(function: Callable[..., list[Array]]) -> Any:
+        return lambda given, rest: jax.vmap(function, (list(axes[: map.given]), 0))([*given], rest)
+
+    results = tuple(reshaped(x, size, *x.shape) for x in map.results)
+    own = map._replace(
+        forward=over_axis(map.forward), backward=over_axis(map.backward), results=results
+    )
+    return _LINEAR.bind(*arrays[: map.given], *moving, map=own), [0] * len(results)
+
+
+def _apply(*arrays: Array, map: _Map) -> list[Array]:
+    return map(*arrays)
+
+
+_LINEAR = Primitive("linear_map")
+_LINEAR.multiple_results = True
+_LINEAR.def_impl(_apply)
+_LINEAR.def_abstract_eval(lambda *_, map: map.results)
+mlir.register_lowering(_LINEAR, mlir.lower_fun(_apply))
+ad.primitive_jvps[_LINEAR] = lambda point, changes, map: jvp_of_some(map, point, changes)
+ad.primitive_transposes[_LINEAR] = _transposed
+batching.primitive_batchers[_LINEAR] = _mapped
