@@ -8,6 +8,7 @@ from bethejax.autodiff.training import train
 from bethejax.bethe import Energy, fisher
 from bethejax.bethe.generalised import generalised_code
 from bethejax.bethe.trees import tree_reweighted
+from bethejax.caching import cache_programs
 from bethejax.channels.binary import awgn, bec, bsc, noise_sigma, rayleigh
 from bethejax.channels.linear import ISI, MIMO, LinearGaussian
 from bethejax.channels.qam import QAM

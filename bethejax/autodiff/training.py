@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,17 +20,22 @@ from bethejax.channels import Channel, as_channel, awgn, noise_levels
 from bethejax.codes import Code, GallagerEnsemble
 from bethejax.decoders import BL, BP, OSD, Decoder
 from bethejax.drivers.unroll import Unrolling, unroll_here
+from bethejax.engines.choice import with_engine
 from bethejax.errors import InputError, whole_number
+from bethejax.interrupts import held
 from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, odds_suffice, tiles
 from bethejax.machinery.with_factors import wired
 from bethejax.pytree import Model, field_names, is_real, replace, with_leaves
 from bethejax.sweeps.hashes import trace_decoder
+from bethejax.sweeps.progress import show_progress
 from bethejax.sweeps.source import Source, make_source
+from bethejax.sweeps.sweep import SweepInterrupted
 from bethejax.transport import TransportBlock
 
 # Training takes its frames from numbers that no sweep reaches, so a sweep never tests on them.
 _HIGH_WORD = 2**32 - 1
+_SECONDS_TO_REDRAW = 0.25
 
 
 class Trained(NamedTuple):
@@ -53,11 +59,13 @@ def train(
     step_weights: ArrayLike | None = None,
     fixed: Sequence[str] = ("max_llr",),
     seed: int = 0,
+    progress: bool | None = None,
 ) -> Trained:
     """Minimise the cross-entropy of the bits, averaged over `steps` steps of `unroll`.
 
     Each number keeps its shape, so start from `BL(step_size=jnp.full(20, 0.3))` for a size for
     each step, or from `BP(weights=jnp.ones((5, code.num_edges)))` for weights on each edge.
+    Ctrl-C raises `SweepInterrupted`, whose `results` are the decoder and the losses so far.
 
     Args:
         decoder: where to start.
@@ -69,6 +77,7 @@ def train(
         step_weights: the weight of each step in the loss, by default all equal.
         fixed: names of the fields to leave alone, at any depth.
         seed: for the frames.
+        progress: by default, shown in a terminal or a notebook.
 
     >>> start = bj.BP(weights=jnp.ones(3))
     >>> decoder, losses = bj.train(start, bj.hamming(3), 3.0, steps=3, updates=5)
@@ -110,8 +119,8 @@ def train(
         frames = first + jnp.arange(batch_size, dtype=jnp.uint32)
         batch, sent = source.draw(jnp.uint32(seed), level, jnp.uint32(_HIGH_WORD), frames)
         own = wired(with_leaves(decoder, numbers), source.code)
-        use_odds = bool(odds_suffice(own, batch.code, np.float32))
-        llr = unroll_here(Unrolling(own, None, use_odds, steps), batch).llr
+        run = Unrolling(own, None, odds_suffice(own, batch.code, np.float32), steps)
+        llr = unroll_here(*with_engine(run, batch)).llr
         margin = llr if sent is None else jnp.where(sent[:, None] == 1, -llr, llr)
         by_step = jax.nn.softplus(-margin).mean((0, 2))
         return (by_step * (shares / shares.sum()).astype(np.float32)).sum()
@@ -127,16 +136,33 @@ def train(
         return {at: jnp.clip(moved[at], *ranges[at]) for at in numbers}, state, value
 
     was_finite = jax.tree.map(np.isfinite, numbers)  # A table may hold -inf.
-    state, losses = optimizer.init(numbers), np.empty(updates)
-    for index in range(updates):
-        level = np.float32(levels[index % len(levels)])
-        first = np.uint32(index * batch_size % 2**32)
-        numbers, state, losses[index] = update(numbers, state, level, first)
-        if not all((np.isfinite(numbers[at]) == was_finite[at]).all() for at in numbers):
-            raise FloatingPointError(
-                f"training diverged at update {index}: the gradient overflowed"
-            )
-    return Trained(with_leaves(decoder, numbers), losses)
+    state, losses = optimizer.init(numbers), list[float]()
+    status = functools.partial(_status, losses, updates, len(levels))
+    try:
+        with held() as deliver, show_progress(status, progress) as redraw:
+            redrawn = -np.inf
+            for index in range(updates):
+                deliver()
+                level = np.float32(levels[index % len(levels)])
+                first = np.uint32(index * batch_size % 2**32)
+                numbers, state, value = update(numbers, state, level, first)
+                losses.append(float(value))
+                if not all((np.isfinite(numbers[at]) == was_finite[at]).all() for at in numbers):
+                    raise FloatingPointError(
+                        f"training diverged at update {index}: the gradient overflowed"
+                    )
+                if time.monotonic() > redrawn + _SECONDS_TO_REDRAW:
+                    redraw()
+                    redrawn = time.monotonic()
+    except KeyboardInterrupt:
+        raise SweepInterrupted(Trained(with_leaves(decoder, numbers), np.array(losses))) from None
+    return Trained(with_leaves(decoder, numbers), np.array(losses))
+
+
+def _status(losses: list[float], updates: int, levels: int, seconds: float) -> tuple[float, str]:
+    """The loss shown is the mean of the latest ten at each level."""
+    loss = f", loss {np.mean(losses[-10 * levels :]):.3g}" if losses else ""
+    return len(losses) / updates, f"update {len(losses):,} of {updates:,}{loss}, {seconds:.0f} s"
 
 
 def _refuse_whole_numbers(decoder: Decoder, source: Source, fixed: Sequence[str]) -> None:

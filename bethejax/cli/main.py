@@ -8,8 +8,8 @@ import typer
 from typer import Option
 
 import bethejax as bj
+from bethejax.caching import drop_if_damaged, keep_compiled_programs
 from bethejax.cli import code_commands, floor_command, sweep_commands, threshold_command
-from bethejax.cli.cache import drop_if_damaged, keep_compiled_programs
 from bethejax.cli.options import examples
 from bethejax.errors import InputError
 from bethejax.interrupts import exiting

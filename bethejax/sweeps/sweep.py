@@ -40,9 +40,9 @@ _MOST_FRAMES = 10**14  # a spreadsheet keeps 15 digits
 
 
 class SweepInterrupted(KeyboardInterrupt):
-    """Ctrl-C stopped `sweep` or `error_floor`. `results` holds what it had so far."""
+    """Ctrl-C stopped `sweep`, `error_floor` or `train`. `results` holds what it had so far."""
 
-    def __init__(self, results: list[Any]) -> None:
+    def __init__(self, results: Any) -> None:
         super().__init__(f"the results so far:\n{results}")
         self.results = results
 

@@ -1,6 +1,10 @@
+import contextlib
+import signal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -95,3 +99,20 @@ def test_training_lowers_the_error_rate_and_the_result_survives_a_file():
     before, after = bj.sweep(code, {"plain": start, "trained": loaded}, 5.0, max_steps=4)
     assert after.block_error_interval()[1] < before.block_error_interval()[0]
     assert np.isfinite(losses).all()
+
+
+def test_training_shows_its_progress_and_keeps_its_numbers_on_ctrl_c(capsys, monkeypatch):
+    def train(**options):
+        given = bj.BP(weights=jnp.ones(2)), bj.hamming(3), 3.0
+        return bj.train(*given, steps=2, optimizer=optax.sgd(0.1), **options)
+
+    whole = train(updates=1, progress=True)
+    assert "update 1 of 1, loss" in capsys.readouterr().err
+    interrupting = contextlib.nullcontext(lambda: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr("bethejax.autodiff.training.show_progress", lambda *_: interrupting)
+    with pytest.raises(bj.SweepInterrupted) as stop:
+        train(updates=50)
+    decoder, losses = stop.value.results
+    np.testing.assert_array_equal(losses, whole.losses)
+    np.testing.assert_array_equal(decoder.weights, whole.decoder.weights)
+    assert (decoder.weights != 1).all()
