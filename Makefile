@@ -29,6 +29,7 @@ docs: $(VENV)/.has-docs
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.gradients
+	$(BIN)/python -m benchmarks.against_sionna
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.own_decoders
 	$(BIN)/python -m benchmarks.factors

@@ -7,13 +7,11 @@ import re
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 import bethejax as bj
-from benchmarks import peers
 from benchmarks.common import frames, race, report, run_parts
 from benchmarks.speed import mackay
 
@@ -65,30 +63,5 @@ def steps() -> None:
             report(f"{driver}: {name}", f"{best[name] / best['BP']:.2f} BP steps ({ns:.2f} ns)")
 
 
-def gradient() -> None:
-    if not peers.has("sionna"):
-        return
-    code = mackay()
-    llr = frames(code, 128, 1.5)
-
-    @jax.jit
-    @jax.grad
-    def ours(decoder: bj.Decoder, llr: Any) -> Any:
-        return jax.nn.softplus(-bj.unroll(decoder, code, llr, 20, last_only=True).llr).sum()
-
-    runs = {
-        "ours": functools.partial(ours, weighted(code, 20), llr),
-        "without weights": functools.partial(peers.sionna(code, 20), llr, True),
-        "with weights": functools.partial(peers.sionna(code, 20, is_weighted=True), llr, True),
-    }
-    best = race(runs, 3)
-    ns = {name: seconds / 20 / len(llr) / code.num_edges * 1e9 for name, seconds in best.items()}
-    for name in list(runs)[1:]:
-        report(
-            f"gradient of weighted BP against Sionna's {name}",
-            f"{ns[name] / ns['ours']:.1f} x ({ns['ours']:.1f} ns, {ns[name]:.1f} ns)",
-        )
-
-
 if __name__ == "__main__":
-    run_parts("benchmarks.own_decoders", {"steps": (steps, 1), "gradient": (gradient, 1)})
+    run_parts("benchmarks.own_decoders", {"steps": (steps, 1)})

@@ -36,9 +36,9 @@ def textbook(code: bj.Code, steps: int) -> Callable[[Any], Any]:
 
 
 def sionna(
-    code: bj.Code, steps: int, is_weighted: bool = False
+    code: bj.Code, steps: int, is_weighted: bool = False, is_compiled: bool = False
 ) -> Callable[[Any, bool], np.ndarray]:
-    """Sionna's flooding sum-product, eager. Returns LLRs, after a backward pass if asked."""
+    """Sionna's flooding sum-product. Returns LLRs, after a backward pass if asked."""
     import torch
     from sionna.phy.fec.ldpc import LDPCBPDecoder
     from sionna.phy.fec.ldpc.utils import WeightedBPCallback
@@ -49,9 +49,11 @@ def sionna(
     decoder = LDPCBPDecoder(
         matrix, cn_update="boxplus", hard_out=False, num_iter=steps, v2c_callbacks=weights
     )
+    call = torch.compile(decoder) if is_compiled else decoder
 
     def run(llr: np.ndarray, backward: bool) -> np.ndarray:
-        logits = decoder(torch.tensor(-llr, requires_grad=backward))
+        with torch.set_grad_enabled(backward):
+            logits = call(torch.tensor(-llr, requires_grad=backward))
         if backward:
             torch.nn.functional.softplus(logits).sum().backward()
         return -logits.detach().numpy()

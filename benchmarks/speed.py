@@ -75,33 +75,22 @@ def steps() -> None:
     def ours(decoder: bj.Decoder, count: int, llr: Any) -> Any:
         return bj.unroll(decoder, code, llr, count, last_only=True).llr[:, 0]
 
-    gradient = jax.jit(jax.grad(lambda llr: jax.nn.softplus(-ours(BP, 20, llr)).sum()))
     runs = {
         "BP": (functools.partial(ours, BP, count, llr), count),
         "BL": (functools.partial(ours, bj.BL(), 40, llr), 40),
         "CCCP": (functools.partial(ours, bj.CCCP(), 40, llr), 40),
         "textbook": (functools.partial(peers.textbook(code, count), llr), count),
-        "gradient": (functools.partial(gradient, llr), 20),
         "damped BP": (functools.partial(ours, bj.BP(damping=0.5), 40, llr), 40),
         "min-sum": (functools.partial(ours, bj.BP(rule="min-sum"), 40, llr), 40),
         "layered BP": (functools.partial(ours, bj.BP(schedule="layered"), 40, llr), 40),
     }
-    if peers.has("sionna"):
-        peer = functools.partial(peers.sionna(code, 20), np.asarray(llr))
-        runs |= {"Sionna": (lambda: peer(False), 20), "Sionna gradient": (lambda: peer(True), 20)}
     best = race({name: run for name, (run, _) in runs.items()}, rounds=3)
     ns = {name: best[name] / runs[name][1] / len(llr) / code.num_edges * 1e9 for name in runs}
-    for name in "textbook", "Sionna", "Sionna gradient":
-        if name in ns:
-            own = ns["gradient" if "gradient" in name else "BP"]
-            report(
-                f"BP step against {name}",
-                f"{ns[name] / own:.1f} x ({own:.2f} ns, {ns[name]:.1f} ns)",
-            )
+    ratio, times = ns["textbook"] / ns["BP"], f"{ns['BP']:.2f} ns, {ns['textbook']:.1f} ns"
+    report("BP step against textbook", f"{ratio:.1f} x ({times})")
     for name in "BL", "CCCP", "damped BP", "min-sum", "layered BP":
         report(f"one step of {name}", f"{ns[name] / ns['BP']:.1f} BP steps ({ns[name]:.1f} ns)")
     errors = {"ours": ours(BP, 20, llr), "textbook": peers.textbook(code, 20)(llr)}
-    errors |= {"Sionna": peer(False)} if "Sionna" in runs else {}
     text = ", ".join(f"{name} {failures(value < 0)}" for name, value in errors.items())
     report("block errors in the same 128 frames, 20 steps", text)
 

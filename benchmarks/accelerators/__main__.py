@@ -13,6 +13,7 @@ BOUNDS: dict[str, dict[str, dict[str, float]]] = {
         "MacKay, BP, unroll": {"kernels": 10, "bytes": 26},
         "MacKay, BP, decode": {"kernels": 18, "bytes": 36},
         "MacKay, BP, gradient": {"megabytes": 2000},
+        "5G, layered min-sum, gradient": {"bytes": 330},
         "MacKay, CCCP, unroll": {"kernels": 250},
         "MacKay, IntegerMinSum, unroll": {"kernels": 42},
         "MacKay, OSD(BP), sweep": {"kernels": 33, "bytes": 50},

@@ -22,10 +22,10 @@ _SHORT_LOOP = 64
 def stored_states(decoder: Decoder, steps: int) -> int:
     """How many states reverse mode holds at most, within `checkpointed_scan`.
 
-    It also holds all that one step works out on the way. For CCCP's layers that is a hundred more.
+    It also holds what the sweeps of one step read, and all that one layer works out on the way.
     """
     between = steps if steps <= _SHORT_LOOP else 3 * math.isqrt(steps)
-    return between + 100 * bool(decoder.needs().layers)
+    return between + 40 * bool(decoder.needs().layers)
 
 
 def checkpointed_scan(
