@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 import bethejax as bj
 from benchmarks import peers
-from benchmarks.common import failures, frames, mackay, race, report, run_parts
+from benchmarks.common import frames, mackay, race, report, run_parts
 
 STEPS = 20
 
@@ -43,7 +43,7 @@ def compare(is_weighted: bool) -> None:
                 continue
             first[name] = time.perf_counter() - began
             if not is_backward:
-                report(f"block errors, {name}", str(failures(result < 0)))
+                report(f"block errors, {name}", str((result < 0).any(1).sum()))
         best = race(runs, 3)
         for name, seconds in best.items():
             ns = 1e9 * seconds / (STEPS * len(llr) * code.num_edges)

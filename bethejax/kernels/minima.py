@@ -1,7 +1,7 @@
 """The min-sum rule on fields [slot, check, frame]. A check has only two sizes to send.
 
 Its derivative picks the tangents of those two slots. Among equal sizes the last slot counts as the
-smallest, and a field of 0 counts as positive.
+smallest, and a zero counts by its sign bit.
 """
 
 import functools
@@ -64,7 +64,7 @@ def _following(fields: Array, least: Array, second: Array) -> tuple[Array, Array
 @_following.defjvp
 def _following_jvp(primals: Operands, tangents: Operands) -> Operands:
     fields, least, second = primals
-    change = jnp.where(fields < 0, -tangents[0], tangents[0])
+    change = jnp.where(as_bits(fields) < 0, -tangents[0], tangents[0])
     is_first = _is_last(jnp.abs(fields) == least)
     is_second = _is_last((jnp.abs(fields) == second) & ~is_first)
     changes = (jnp.where(x, change, 0).sum(0, keepdims=True) for x in (is_first, is_second))
@@ -80,18 +80,20 @@ def _chosen(fields: Array, least: Array, usual: Array, other: Array) -> Array:
 @_chosen.defjvp
 def _chosen_jvp(primals: Operands, tangents: Operands) -> Operands:
     is_first = _is_last(jnp.abs(primals[0]) == primals[1])
-    return _chosen(*primals), jnp.where(is_first, *map(_spread(is_first), tangents[:1:-1]))
+    usual, other = (_repeated(x, len(is_first)) for x in tangents[2:])
+    return _chosen(*primals), jnp.where(is_first, other, usual)
 
 
-def _spread(like: Array) -> Elementwise:
-    shape = like.shape
+def _repeated(row: Array, slots: int) -> Array:
+    """A broadcast whose transpose is written out, since XLA fuses no reduction."""
 
     def repeat(_: None, row: Array) -> Array:
-        return jnp.broadcast_to(row, shape)
+        return jnp.broadcast_to(row, (slots, *row.shape[1:]))
 
-    return lambda row: linear(
-        repeat, lambda _, rows: stage(add_rows, rows)[None], None, row, repeat(None, row)
-    )
+    def add(_: None, rows: Array) -> Array:
+        return stage(add_rows, rows)[None]
+
+    return linear(repeat, add, None, row, repeat(None, row))
 
 
 @jax.custom_jvp
@@ -101,19 +103,14 @@ def _signed(size: Array, fields: Array, signs: Array) -> Array:
 
 @_signed.defjvp
 def _signed_jvp(primals: Operands, tangents: Operands) -> Operands:
-    is_negative = primals[1] < 0
-    is_odd = _over_slots(jnp.bitwise_xor, is_negative) ^ is_negative
+    is_odd = (primals[2] ^ as_bits(primals[1])) < 0
     return _signed(*primals), jnp.where(is_odd, -tangents[0], tangents[0])
 
 
 def _is_last(flags: Array) -> Array:
     """Of the flags on a check's slots, only the last."""
     slot = slot_numbers((len(flags),) + (1,) * (flags.ndim - 1))
-    return slot == _over_slots(jnp.maximum, jnp.where(flags, slot, -1))
-
-
-def _over_slots(combine: Any, values: Array) -> Array:
-    """Written out, since XLA fuses no reduction."""
-    if len(values) > _WRITTEN_OUT:
-        return combine.reduce(values, 0)[None]
-    return stage(functools.partial(functools.reduce, combine), values)[None]
+    slots = jnp.where(flags, slot, -1)
+    if len(flags) > _WRITTEN_OUT:
+        return slot == slots.max(0, keepdims=True)
+    return slot == stage(functools.partial(functools.reduce, jnp.maximum), slots)[None]

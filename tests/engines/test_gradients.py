@@ -104,3 +104,37 @@ def test_what_a_kernel_cannot_transpose_goes_back_through_xla():
     ours, theirs = (jax.grad(lambda llr, x=x: loss(llr, x)) for x in (NATIVE, XLA))
     assert kernels_in(ours, LLR) == 1
     np.testing.assert_allclose(ours(LLR), theirs(LLR), atol=1e-4)
+
+
+@jax.custom_vjp
+def with_small_slope(x):
+    return x
+
+
+with_small_slope.defvjp(lambda x: (x, None), lambda _, slope: (jnp.clip(slope, -0.05, 0.05),))
+
+
+class Clipping(bj.Decoder):
+    weight: float = 0.8
+    of_weight: bool = bj.static(default=False)
+
+    def step(self, graph, state, index):
+        u = graph.check_fields(state.edge, bj.min_sum)
+        u = (
+            with_small_slope(self.weight) * u
+            if self.of_weight
+            else with_small_slope(self.weight * u)
+        )
+        h = graph.theta + graph.sum_at_bits(u)
+        return bj.Fields(h, graph.to_edges(h) - u)
+
+
+@pytest.mark.parametrize("of_weight", [pytest.param(False, marks=slow), True])
+def test_a_custom_vjp_need_not_be_linear(of_weight):
+    def loss(decoder, tiling):
+        return bj.unroll(decoder, CODE, LLR, 3, tiling=tiling).llr.sum()
+
+    ours, theirs = (jax.grad(lambda x, own=own: loss(x, own)) for own in (NATIVE, XLA))
+    decoder = Clipping(of_weight=of_weight)
+    assert kernels_in(ours, decoder) == (0 if of_weight else 1)
+    np.testing.assert_allclose(ours(decoder).weight, theirs(decoder).weight, 1e-5)

@@ -91,9 +91,16 @@ class _Puller:
         def begin(graph: Probe) -> PyTree:
             return jnp.zeros(graph.theta.shape[-1], np.int32), tracer.loop.begin(graph, None)
 
+        def step(graph: Probe, index: Array, state: PyTree) -> PyTree:
+            return index + 1, tracer.loop.step(graph, state, index)
+
         self.tracer, self.loop_of, self.numbers = tracer, loop_of, numbers
-        self.firsts = tracer.call(begin)
+        self.firsts = tracer.call(begin, ruled=(ruled := list[Value]()))
         self.index, self.state = self.stored(self.firsts)
+        self.seconds = tracer.call(step, self.index, self.state, ruled=ruled)
+        if numbers:
+            tracer.call(tracer.loop.look, self.state, self.index, ruled=ruled)
+            _refuse_rules_for_numbers(ruled, self.index.cells.item())
         self.real = [at for at, x in enumerate(jax.tree.leaves(self.state)) if is_real(x.kind)]
         self.of_state = self.stored(self.reals(self.firsts[1]))
         self.of_problem = self.stored({x: tracer.problem[x] for x in map(MOVABLE.get, names) if x})
@@ -124,9 +131,6 @@ class _Puller:
     def changes(self, pulls: Sequence[_Pulled]) -> list[tuple[list[Value], list[Value]]]:
         """What is stored anew as a frame begins, as it steps, and in each `Phase`."""
 
-        def step(graph: Probe, index: Array, state: PyTree) -> PyTree:
-            return index + 1, self.tracer.loop.step(graph, state, index)
-
         def plus(old: PyTree, new: PyTree) -> PyTree:
             return jax.tree.map(_added, old, new)
 
@@ -134,7 +138,7 @@ class _Puller:
         reported, recorded, stepped, begun = pulls
         pairs = [
             (own, self.firsts),
-            (own, self.tracer.call(step, *own)),
+            (own, self.seconds),
             (kept, reported[:2]),
             (kept, plus(kept, recorded[:2])),
             (kept, (stepped.state, plus(self.of_problem, stepped.problem))),
@@ -193,6 +197,13 @@ def trace_back(
         ],
         lambda: [sum(map(_shared, x)) for x in zip(*(y.numbers for y in pulls), strict=True)],
     )
+
+
+def _refuse_rules_for_numbers(ruled: list[Value], index: Store) -> None:
+    """Such a rule need not be linear, so it must see the whole cotangent of each step."""
+    for x in (x for value in ruled if is_real(value.kind) for x in value.cells.flat):
+        if depends_only_on(x, index) and any(y.operation == "table" for y in beneath([x])):
+            raise UntranslatableError("the decoder has a `custom_vjp` for one of its numbers")
 
 
 def _where_given(like: PyTree, tree: PyTree) -> PyTree:

@@ -148,4 +148,5 @@ def beneath(
 
 def depends_only_on(value: Expression, store: Expression | None) -> bool:
     """And on what all frames share."""
-    return all(x is store for x in beneath([value]) if x.operation in ("input", "stored"))
+    own = "input", "stored", "carried"
+    return all(x is store for x in beneath([value]) if x.operation in own)

@@ -21,7 +21,7 @@ from bethejax.engines.native.probe import Probe, mark
 from bethejax.engines.native.sums import INTO_ROW
 from bethejax.kernels.odds import AnyField, Field, Mean, as_field, sum_as_field
 from bethejax.networks import Constant
-from bethejax.pytree import is_traced
+from bethejax.pytree import is_real, is_traced
 
 
 class Reversible(Probe):
@@ -100,19 +100,15 @@ class Reversible(Probe):
 
         def pull(given: PyTree, met: Any, moving: Sequence[bool], slopes: Any) -> PyTree:
             fields, extras, check, closed = given
-            count = len(jax.tree.leaves(fields))
-            moving = [
-                *(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(fields)),
-                *moving[count:],
-            ]
+            own = jax.tree.leaves(fields)  # A later layer may move what the first finds at rest.
+            moving = [*map(is_real, own), *moving[len(own) :]]
             _, *still = _only(moving, given)
 
             def back(carried: Any, inputs: Tree, check: Tree) -> Any:
                 """The sums for the other arguments travel on the edges, a check's on its first."""
-                is_edge = self.real_slots(len(jax.tree.leaves(inputs)[0]))[..., :1]
-                (bit, (edge, sums)), (met, extras) = jax.tree.map(
-                    lambda x: jnp.where(is_edge, x, jnp.zeros_like(x)), (carried, inputs)
-                )
+                is_edge = self.real_slots(len(jax.tree.leaves(inputs)[0]))
+                bit, (edge, sums) = jax.tree.map(lambda x: jnp.where(is_edge, x, 0), carried)
+                met, extras = jax.tree.map(lambda x: jnp.where(is_edge, x, True), inputs)
                 found = traced.pull((met, extras, check, closed), moving, (bit, edge))
                 first = jnp.arange(len(is_edge))[:, None, None] == 0
                 own = found[2], self._as_rows(found[3])

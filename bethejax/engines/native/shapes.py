@@ -28,6 +28,7 @@ class Sizes(NamedTuple):
     frames: int
     nodes: int  # that a rule gets at once
     sums: list[Any] | None = None  # In a backward pass, this gathers the sums over frames.
+    ruled: list[Any] | None = None  # And this gathers the arguments of each `custom_vjp`.
 
     @classmethod
     def beside(cls, of_places: dict[str, int], most_slots: int) -> "Sizes":

@@ -98,7 +98,7 @@ class Tracer:
         function: Callable[..., PyTree],
         *arguments: PyTree,
         kind: type[Probe] = Probe,
-        sums: list[Any] | None = None,
+        **lists: Any,
     ) -> PyTree:
         def on_graph(problem: dict[str, PyTree], *arguments: PyTree) -> PyTree:
             graph = kind(
@@ -113,7 +113,7 @@ class Tracer:
             )
             return function(graph, *arguments)
 
-        return call(self.sizes._replace(sums=sums), on_graph, self.problem, *arguments)
+        return call(self.sizes._replace(**lists), on_graph, self.problem, *arguments)
 
 
 def _layer_slots(layout: Layout) -> tuple[int, ...]:

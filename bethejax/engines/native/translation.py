@@ -95,6 +95,8 @@ def _results(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> list[Valu
     kinds = [x.aval for x in equation.outvars]
     if name in _UNCHANGED or not kinds:
         return values[: len(kinds)]
+    if name == "custom_vjp_call" and sizes.ruled is not None:
+        sizes.ruled.extend(values)
     if name in _CALLS:
         return _run(sizes, options.get("call_jaxpr") or options["jaxpr"], values)
     found: list[Any]
