@@ -9,7 +9,8 @@ import jax.numpy as jnp
 
 import bethejax as bj
 from benchmarks import peers
-from benchmarks.common import frames, mackay, race, report, run_parts
+from benchmarks.common import frames, race, report, run_parts
+from benchmarks.speed import mackay
 
 STEPS = 20
 

@@ -31,6 +31,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def held_still(tree: Tree) -> Tree:
+    """`stop_gradient` on the traced leaves. Under `jit` it would make tracers of the others."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
 def is_real(leaf: PyTree) -> bool:
     """Whether a leaf is a float, and not an integer, a flag or a PRNG key."""
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)

@@ -7,7 +7,7 @@ is the same on all its edges, and so is cosh(h_μl - u_μl) / cosh h_l. Only the
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from bethejax.aliases import Operands
 from bethejax.bethe.energy import Energy
 from bethejax.kernels import CERTAIN, Fields, Graph, box_plus, box_sum, moves, sign, sum_product
 from bethejax.kernels.linear_algebra import invert
+from bethejax.kernels.linear_maps import with_its_rule
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 
@@ -24,8 +25,20 @@ from bethejax.sharding import vary_like
 _LARGEST_FIELD = 300.0
 
 
-def free_energy(energy: Energy, graph: Graph, h: Array) -> Array:
-    """The maximum of G over the edge fields.
+def edge_fields(energy: Energy, graph: Graph, h: Array) -> Array:
+    """Those at which G is largest. They are found apart, so that a derivative need not do it."""
+    soft, h, _ = _softened(energy, graph, h)
+    return _for_each_degree(_bisected, energy.tempered(soft), soft.to_edges(h))
+
+
+def free_energy(energy: Energy, graph: Graph, fields: Fields) -> Array:
+    """The maximum of G over the edge fields, which `edge_fields` has found."""
+    soft, h, price = _softened(energy, graph, fields.bit)
+    return _maximum(energy, soft, h, fields.edge) + price
+
+
+def _softened(energy: Energy, graph: Graph, h: Array) -> tuple[Graph, Array, Array]:
+    """The graph and the bit fields for which there is a maximum, and what that takes off G.
 
     It exists for all h only if every check is soft. So a hard check gets a coupling that leaves
     its odd words a weight below rounding, even against the largest of the other fields.
@@ -38,37 +51,38 @@ def free_energy(energy: Energy, graph: Graph, h: Array) -> Array:
     firm = 4 * largest - math.log(jnp.finfo(h.dtype).eps) / 2
     is_hard = jnp.abs(parity) >= CERTAIN
     soft = replace(graph, parity=jnp.where(is_hard, sign(parity) * firm, parity), is_soft=True)
-    return _maximum(energy, soft, h) + jnp.where(is_hard, firm, 0).sum(0)
+    return soft, h, jnp.where(is_hard, firm, 0).sum(0)
 
 
 @jax.custom_jvp
-def _maximum(energy: Energy, graph: Graph, h: Array) -> Array:
-    return energy.lagrangian(graph, Fields(h, _edge_fields(energy.tempered(graph), h)))
+def _maximum(energy: Energy, graph: Graph, h: Array, edge: Array) -> Array:
+    return energy.lagrangian(graph, Fields(h, edge))
 
 
 @_maximum.defjvp
 def _maximum_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
     """G is flat in the edge fields, so they enter only from the second derivative on."""
-    energy, graph, h = primals
-    edge = _edge_fields(energy.tempered(graph), h)
+    energy, graph, h, edge = primals
+    edge = _for_each_degree(
+        functools.partial(with_its_rule, _solved), energy.tempered(graph), graph.to_edges(h), edge
+    )
     return jax.jvp(
-        lambda energy, graph, h: energy.lagrangian(graph, Fields(h, edge)), primals, tangents
+        lambda energy, graph, h: energy.lagrangian(graph, Fields(h, edge)),
+        primals[:3],
+        tangents[:3],
     )
 
 
-def _edge_fields(graph: Graph, h: Array) -> Array:
+def _for_each_degree(function: Callable[..., Array], graph: Graph, *edges: Array) -> Array:
+    """`function(coupling, *edges)` on arrays [slot, check, frame]."""
     layout = graph.layout
-    blocks = moves.split_checks(layout, graph.to_edges(h), CERTAIN)
-    couplings: Any = moves.split_nodes(graph.parity, layout.check_groups)
-    pairs = zip(blocks, couplings, strict=True)
-    return moves.join_checks(
-        layout, [_solved(*pair) if len(pair[0]) else pair[0] for pair in pairs]
-    )
+    blocks = (moves.split_checks(layout, x, CERTAIN) for x in edges)
+    groups = zip(moves.split_nodes(graph.parity, layout.check_groups), *blocks, strict=True)
+    return moves.join_checks(layout, [function(*x) if len(x[1]) else x[1] for x in groups])
 
 
-@jax.custom_jvp
-def _solved(h: Array, coupling: Array) -> Array:
-    """The edge fields [slot, check, frame] under which soft checks have the means tanh h."""
+def _bisected(coupling: Array, h: Array) -> Array:
+    """The edge fields under which soft checks have the means tanh h."""
     size = jnp.abs(h)
     is_weakest = jax.nn.one_hot(size.argmin(0), len(h), dtype=bool, axis=0)
     weakest = size.min(0)
@@ -91,15 +105,21 @@ def _solved(h: Array, coupling: Array) -> Array:
     return sign(h) * jnp.where(is_weakest, (weakest - u)[None], others(u))
 
 
+@jax.custom_jvp
+def _solved(coupling: Array, h: Array, edge: Array) -> Array:
+    """`edge`, with the derivative that it has as the result of `_bisected`."""
+    return edge
+
+
 @_solved.defjvp
 def _solved_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
     """Differentiate edge + u(edge, coupling) = h: one small linear system for each check."""
-    edge, coupling = _solved(*primals), primals[1]
-    _, pushed = jax.jvp(functools.partial(sum_product, edge), (coupling,), (tangents[1],))
+    edge, coupling = with_its_rule(_solved, *primals), primals[0]
+    _, pushed = jax.jvp(functools.partial(sum_product, edge), (coupling,), tangents[:1])
     _, respond = jax.linearize(lambda edge: edge + sum_product(edge, coupling), edge)
     units = jnp.eye(len(edge), dtype=edge.dtype)[:, :, None, None] + jnp.zeros_like(edge)[None]
     inverse = invert(jax.vmap(respond)(units).transpose(2, 3, 1, 0))
-    return edge, jnp.einsum("cfij,jcf->icf", inverse, tangents[0] - pushed, precision="highest")
+    return edge, jnp.einsum("cfij,jcf->icf", inverse, tangents[1] - pushed, precision="highest")
 
 
 def _log_cosh(x: Array) -> Array:

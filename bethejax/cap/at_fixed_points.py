@@ -25,10 +25,9 @@ def guarded_rest(
 
     Returns the end that counts, the graph with the cap under which it was reached, and `is_capped`.
     """
-    given, (decoder, graph) = graph, lax.stop_gradient((decoder, graph))
     cap, nobody = cap_of(decoder), jnp.zeros_like(start.converged)
     if decoder.needs().max_llr is None:
-        return iterate(graph, start, ~nobody), given, nobody
+        return iterate(graph, start, ~nobody), graph, nobody
     energy, wide = decoder.energy_in_use(), _wide_cap(decoder, graph)
     zero = jnp.zeros_like(wide)
 
@@ -64,7 +63,7 @@ def guarded_rest(
     is_taken = decoder.needs().adaptive_cap & (is_harmed | is_finite)
     is_capped = is_harmed & ~is_taken
     chosen = moves.where(is_taken, free, tight._replace(converged=tight.converged & ~is_capped))
-    return chosen, replace(given, least_cap=jnp.where(is_taken, wide, 0)), is_capped
+    return chosen, replace(graph, least_cap=jnp.where(is_taken, wide, 0)), is_capped
 
 
 def _wide_cap(decoder: Decoder, graph: Graph) -> Array:

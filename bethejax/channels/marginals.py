@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bethejax.kernels.float_bits import decay, half_log_ratio, smaller
+from bethejax.kernels.linear_maps import define_slopes
 
 
 class _Sum(NamedTuple):
@@ -59,5 +60,5 @@ def _log_ratio(a: Array, b: Array) -> Array:
     return 2 * above / below
 
 
-_falling.defjvps(lambda change, value, _: -change * value)
-_log_ratio.defjvps(lambda change, _, a, b: change / a, lambda change, _, a, b: -change / b)
+define_slopes(_falling, lambda change, value, _: -change * value)
+define_slopes(_log_ratio, lambda change, _, a, b: change / a, lambda change, _, a, b: -change / b)

@@ -21,7 +21,7 @@ from bethejax.machinery import batch as batches
 from bethejax.machinery.framewise import framewise
 from bethejax.machinery.with_factors import wiring_of
 from bethejax.networks import Constant
-from bethejax.pytree import replace
+from bethejax.pytree import held_still, replace
 
 
 def free_energy(
@@ -95,11 +95,12 @@ def reduced_free_energy(
     bit = real_rows("bit_fields", bit_fields, batch.code.num_bits, "bits")
     unused = np.zeros(batch.code.num_edges, bit.dtype)
     refuse_factors(energy := check_energy(energy), "reduced_free_energy")
-    return evaluate(_reduced, energy, batch, Fields(bit, unused))
+    edge = evaluate(_edge_fields, *held_still((energy, batch, Fields(bit, unused))))
+    return evaluate(reduced.free_energy, energy, batch, Fields(bit, edge))
 
 
-def _reduced(energy: Energy, graph: Graph, fields: Fields) -> Array:
-    return reduced.free_energy(energy, graph, fields.bit)
+def _edge_fields(energy: Energy, graph: Graph, fields: Fields) -> Array:
+    return graph.unsort_edges(reduced.edge_fields(energy, graph, fields.bit))
 
 
 def problem(

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from bethejax.aliases import SideInformation
+from bethejax.aliases import SideInformation, State, Tree
 from bethejax.cap.at_fixed_points import enough_cap_at_rest, guarded_rest
 from bethejax.cap.guard import warns_of_cap
 from bethejax.codes import Code, SpinModel
@@ -24,7 +25,7 @@ from bethejax.machinery.batch import Batch, blank_invalid, make_batch
 from bethejax.machinery.framewise import framewise
 from bethejax.machinery.hardware import Tiling, make_plan
 from bethejax.machinery.runs import Run, on_each_device
-from bethejax.pytree import Frozen, is_traced, replace, static
+from bethejax.pytree import Frozen, held_still, is_traced, replace, static
 
 
 class FixedPoint(Frozen):
@@ -94,34 +95,67 @@ def fixed_point(
     return _fixed_point(*with_engine(*_Settling.checked(decoder, batch, tiling, tolerance, limit)))
 
 
-def _loop(run: _Settling, batch: Batch) -> FixedPoint:
-    """Iterate each tile on plain fields, out of autodiff's sight, and then attach derivatives."""
-    decoder, tolerance = run.decoder, jnp.asarray(run.tolerance, batch.llr.dtype)
-    still = lax.stop_gradient(replace(run, tolerance=tolerance))
-    watcher = functools.partial(convergence.watch_all, still.decoder)
-    if run.native is not None:
-        watcher = functools.partial(watch_natively, still, batch.code)
-    iterate = functools.partial(
-        stability.iterate, still.decoder, watcher, still.tolerance, run.max_steps
-    )
+class _Ending(NamedTuple):
+    """Where the frames have got to. The state is in the graph's order."""
 
-    def one_tile(graph: Graph) -> FixedPoint:
-        start = convergence.at_start(*lax.stop_gradient((decoder, graph)))
+    state: State
+    least_cap: Array | None
+    converged: Array
+    steps: Array
+    is_capped: Array
+    is_unstable: Array
+
+
+def _iterate(run: _Settling, batch: Batch) -> _Ending:
+    """Step each tile on plain fields."""
+    decoder, tolerance = run.decoder, jnp.asarray(run.tolerance, batch.llr.dtype)
+    watcher = functools.partial(convergence.watch_all, decoder)
+    if run.native is not None:
+        watcher = functools.partial(watch_natively, replace(run, tolerance=tolerance), batch.code)
+    iterate = functools.partial(stability.iterate, decoder, watcher, tolerance, run.max_steps)
+
+    def one_tile(graph: Graph) -> _Ending:
+        start = convergence.at_start(decoder, graph)
         rest, graph, is_capped = guarded_rest(iterate, decoder, graph, start)
         converged = rest.converged & rest.is_sound & ~rest.is_unstable
         steps = jnp.minimum(rest.steps, run.max_steps)
-        given = run.max_steps, decoder, graph, rest.state, converged, steps, tolerance
-        fields = states.plain_fields(decoder, graph, implicit_gradients.as_solution(*given))
-        return FixedPoint(fields.bit, fields, converged, steps, is_capped, rest.is_unstable)
+        return _Ending(rest.state, graph.least_cap, converged, steps, is_capped, rest.is_unstable)
 
-    lanes = make_plan(run.tiling, batch.num_edges).lanes
-    point = tiles.map_tiles(one_tile, lanes, tiles.to_rows(batch, tiles.form_for(decoder)))
-    converged = point.converged & batch.is_valid()
-    fields = tiles.unsort_fields(point.fields, batch.code)
+    return _on_tiles(one_tile, run, batch)
+
+
+@framewise
+@compiled
+def _with_derivatives(run: _Settling, batch: Batch, end: _Ending) -> FixedPoint:
+    """The result, which moves as a solution of state = step(state) does."""
+    decoder, tolerance = run.decoder, jnp.asarray(run.tolerance, batch.llr.dtype)
+
+    def one_tile(graph: Graph) -> Fields:
+        data, own = graph.data
+        graph = replace(graph, data=data, least_cap=own.least_cap)
+        given = run.max_steps, decoder, graph, own.state, own.converged, own.steps, tolerance
+        return states.plain_fields(decoder, graph, implicit_gradients.as_solution(*given))
+
+    converged = end.converged & batch.is_valid()
+    fields = _on_tiles(one_tile, run, replace(batch, data=(batch.data, end)))
+    fields = tiles.unsort_fields(fields, batch.code)
     fields = implicit_gradients.with_nan_derivatives(converged, fields)
-    point = replace(point, llr=2 * fields.bit, fields=fields, converged=converged)
+    point = FixedPoint(2 * fields.bit, fields, converged, end.steps, end.is_capped, end.is_unstable)
     return blank_invalid(point, batch.is_valid())
 
 
-_on_either = on_either_engine(compiled(or_refusal(_loop)), compiled(_loop))
-_fixed_point = warns_of_cap(on_each_device(framewise(_on_either)), enough=enough_cap_at_rest)
+def _on_tiles(function: Callable[[Graph], Tree], run: _Settling, batch: Batch) -> Tree:
+    lanes = make_plan(run.tiling, batch.num_edges).lanes
+    return tiles.map_tiles(function, lanes, tiles.to_rows(batch, tiles.form_for(run.decoder)))
+
+
+_on_either = framewise(on_either_engine(compiled(or_refusal(_iterate)), compiled(_iterate)))
+
+
+def _loop(run: _Settling, batch: Batch) -> FixedPoint:
+    """The steps are out of autodiff's sight, so no derivative takes them again."""
+    end = _on_either(*held_still((run, batch)))
+    return _with_derivatives(replace(run, native=None), batch, end)
+
+
+_fixed_point = warns_of_cap(on_each_device(_loop), enough=enough_cap_at_rest)

@@ -16,6 +16,7 @@ from bethejax.aliases import Operands
 from bethejax.kernels import CERTAIN, count_each, sign, stage
 from bethejax.kernels.devices import unfolded
 from bethejax.kernels.float_bits import decay, larger, log_one_plus, smaller
+from bethejax.kernels.linear_maps import define_slopes
 
 Weights = Array | tuple[Array, Array]
 # How two log weights combine: `log_add` for sum-product, and the maximum for max-product.
@@ -37,7 +38,8 @@ def log_add(a: Array, b: Array) -> Array:
 
 
 # Each share has its own sigmoid. As 1 minus the other, a small one would lose all its digits.
-log_add.defjvps(
+define_slopes(
+    log_add,
     lambda change, _, a, b: change * jax.nn.sigmoid(a - b),
     lambda change, _, a, b: change * jax.nn.sigmoid(b - a),
 )

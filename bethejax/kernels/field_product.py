@@ -19,7 +19,7 @@ from bethejax.aliases import Operands
 from bethejax.kernels.devices import in_this_shape, stage
 from bethejax.kernels.float_bits import as_bits, decay, flipped, half_log_ratio, larger, smaller
 from bethejax.kernels.leave_one_out import SMALL_DEGREE, leave_one_out, other_products, others
-from bethejax.kernels.linear_maps import times_jacobian
+from bethejax.kernels.linear_maps import times_jacobian, with_its_rule
 from bethejax.kernels.minima import two_smallest
 from bethejax.kernels.odds import CERTAIN
 
@@ -80,12 +80,12 @@ def _product_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
     """du = cosh²u · (the Jacobian of the product of means) · sech²h dh, at the lowered fields."""
     fields, weights, *_ = primals
     sign = jnp.where(fields < 0, -1, 1).astype(fields.dtype)
-    weights = _following(weights, sign * fields)
+    weights = with_its_rule(_following, weights, sign * fields)
     even, odd = _even_and_odd(weights)
     means = sign * (1 - weights) / (1 + weights)
     # In this order reverse mode ends on the division, and stores nothing but its result.
     change = times_jacobian(other_products, means, tangents[0] / (1 + weights) ** 2 * (4 * weights))
-    return _product(*primals), change * ((even + odd) ** 2 / (4 * even * odd))
+    return with_its_rule(_product, *primals), change * ((even + odd) ** 2 / (4 * even * odd))
 
 
 @jax.custom_jvp
@@ -94,4 +94,7 @@ def _following(weights: Array, sizes: Array) -> Array:
     return weights
 
 
-_following.defjvp(lambda given, moves: (_following(*given), -2 * _following(*given) * moves[1]))
+@_following.defjvp
+def _following_jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
+    weights = with_its_rule(_following, *primals)
+    return weights, -2 * weights * tangents[1]

@@ -28,7 +28,8 @@ def _as_float(bits: Array) -> Array:
 
 def flipped(values: Array, bits: Array) -> Array:
     """`values`, negated where `bits` has its sign set."""
-    return _as_float(as_bits(values) ^ (bits & np.iinfo(bits.dtype).min))
+    negated = as_bits(values) ^ (bits & np.iinfo(bits.dtype).min)
+    return lax.bitcast_convert_type(negated, values.dtype)
 
 
 def smaller(a: Array, b: Array | float) -> Array:

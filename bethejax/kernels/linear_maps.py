@@ -5,6 +5,7 @@ is sometimes slow. `jax.custom_vjp` could supply a better one, but would forbid 
 primitive with a transpose rule allows both, to any order.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from bethejax.aliases import PyTree, Tree
+from bethejax.aliases import Operands, PyTree, Tree
 from bethejax.kernels.devices import is_native, stage
 from bethejax.pytree import with_leaves
 
@@ -60,9 +61,34 @@ def linear(
         )
 
     functions = on_lists(forward, of_values), on_lists(backward, of_results)
-    kinds = tuple(reshaped(jax.typeof(x), *x.shape) for x in results)
+    kinds = tuple(jax.typeof(x).update(weak_type=False) for x in results)
     own = _Map(*functions, len(still), kinds, skips_zeros)
     return jax.tree.unflatten(of_results, _LINEAR.bind(*still, *moving, map=own))
+
+
+def with_its_rule(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """Call a `custom_jvp` function within its own rule, if its body would differentiate wrongly.
+
+    As reverse mode splits a `scan`, JAX drops the rules from its forward half. A second derivative
+    would then go through the body. A primitive keeps its rule, and this one is never transposed.
+    """
+
+    def call(given: PyTree, _: None) -> Tree:
+        return function(*given)
+
+    like = None if is_native() else jax.eval_shape(function, *arguments)
+    return linear(call, call, arguments, None, like)  # type: ignore[arg-type,return-value]
+
+
+def define_slopes(function: jax.custom_jvp[Array], *rules: Callable[..., Array]) -> None:
+    """`function.defjvps(*rules)`, by way of `with_its_rule`."""
+
+    def jvp(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
+        value = with_its_rule(function, *primals)
+        terms = (rule(x, value, *primals) for rule, x in zip(rules, tangents, strict=True))
+        return value, functools.reduce(jnp.add, terms)
+
+    function.defjvp(jvp)
 
 
 def with_symmetric_jacobian(function: Function) -> Function:
@@ -91,18 +117,33 @@ def jvp_of_some(function: Callable[..., PyTree], point: Sequence[Array], changes
     return jax.jvp(lambda x: function(*with_leaves(point, x)), (moved,), (moving,))
 
 
-def reshaped(kind: Any, *shape: int) -> Any:
-    """The type of an array like this one in another shape."""
-    return jax.core.ShapedArray(shape, kind.dtype, manual_axis_type=kind.manual_axis_type)
+def _with_first_axis(size: int, kind: Any) -> Any:
+    sharding = kind.sharding.update(spec=jax.P(None, *kind.sharding.spec))
+    return kind.update(shape=(size, *kind.shape), sharding=sharding)
 
 
 def _transposed(cotangents: Sequence[Any], *operands: Any, map: _Map) -> list[Array | None]:
-    known = [None if isinstance(x, ad.Zero) else x for x in cotangents]
-    if all(x is None for x in known):
+    """The result is such a map again, with the two functions exchanged."""
+    if all(isinstance(x, ad.Zero) for x in cotangents):
         return [None] * len(operands)
-    known = known if map.skips_zeros else [ad.instantiate_zeros(x) for x in cotangents]
-    found = [None] * map.given + map.backward(operands[: map.given], known)
-    return [x if ad.is_undefined_primal(y) else None for x, y in zip(found, operands, strict=True)]
+    known = [
+        at for at, x in enumerate(cotangents) if not (map.skips_zeros and isinstance(x, ad.Zero))
+    ]
+
+    def forward(given: Sequence[Array], slopes: Sequence[Array]) -> list[Array]:
+        placed = dict(zip(known, slopes, strict=True))
+        return map.backward(given, [placed.get(at) for at in range(len(map.results))])
+
+    def backward(given: Sequence[Array], values: Any) -> list[Array]:
+        results = map.forward(given, values)
+        return [results[at] for at in known]
+
+    given, moving = operands[: map.given], operands[map.given :]
+    kinds = (x.aval if ad.is_undefined_primal(x) else jax.typeof(x) for x in moving)
+    own = _Map(forward, backward, map.given, tuple(x.update(weak_type=False) for x in kinds), False)
+    found = _LINEAR.bind(*given, *(ad.instantiate_zeros(cotangents[at]) for at in known), map=own)
+    wanted = (x if ad.is_undefined_primal(y) else None for x, y in zip(found, moving, strict=True))
+    return [*[None] * map.given, *wanted]
 
 
 def _mapped(arrays: Sequence[Array], axes: Sequence[int | None], *, map: _Map) -> Any:
@@ -117,7 +158,7 @@ def _mapped(arrays: Sequence[Array], axes: Sequence[int | None], *, map: _Map) -
     def over_axis(function: Callable[..., list[Array]]) -> Any:
         return lambda given, rest: jax.vmap(function, (list(axes[: map.given]), 0))([*given], rest)
 
-    results = tuple(reshaped(x, size, *x.shape) for x in map.results)
+    results = tuple(_with_first_axis(size, x) for x in map.results)
     own = map._replace(
         forward=over_axis(map.forward), backward=over_axis(map.backward), results=results
     )

@@ -15,7 +15,7 @@ from jax import Array, lax
 from bethejax.aliases import Operands
 from bethejax.kernels.devices import Elementwise, early_and_late, in_this_shape, slot_numbers, stage
 from bethejax.kernels.float_bits import as_bits, flipped, larger, smaller
-from bethejax.kernels.linear_maps import linear
+from bethejax.kernels.linear_maps import linear, with_its_rule
 from bethejax.kernels.odds import add_rows, certain
 from bethejax.pytree import is_real
 
@@ -68,7 +68,7 @@ def _following_jvp(primals: Operands, tangents: Operands) -> Operands:
     is_first = _is_last(jnp.abs(fields) == least)
     is_second = _is_last((jnp.abs(fields) == second) & ~is_first)
     changes = (jnp.where(x, change, 0).sum(0, keepdims=True) for x in (is_first, is_second))
-    return _following(*primals), tuple(changes)
+    return with_its_rule(_following, *primals), tuple(changes)
 
 
 @jax.custom_jvp
@@ -80,8 +80,8 @@ def _chosen(fields: Array, least: Array, usual: Array, other: Array) -> Array:
 @_chosen.defjvp
 def _chosen_jvp(primals: Operands, tangents: Operands) -> Operands:
     is_first = _is_last(jnp.abs(primals[0]) == primals[1])
-    usual, other = (_repeated(x, len(is_first)) for x in tangents[2:])
-    return _chosen(*primals), jnp.where(is_first, other, usual)
+    usual, other = (x if len(x) > 1 else _repeated(x, len(is_first)) for x in tangents[2:])
+    return with_its_rule(_chosen, *primals), jnp.where(is_first, other, usual)
 
 
 def _repeated(row: Array, slots: int) -> Array:
@@ -104,7 +104,7 @@ def _signed(size: Array, fields: Array, signs: Array) -> Array:
 @_signed.defjvp
 def _signed_jvp(primals: Operands, tangents: Operands) -> Operands:
     is_odd = (primals[2] ^ as_bits(primals[1])) < 0
-    return _signed(*primals), jnp.where(is_odd, -tangents[0], tangents[0])
+    return with_its_rule(_signed, *primals), jnp.where(is_odd, -tangents[0], tangents[0])
 
 
 def _is_last(flags: Array) -> Array:

@@ -30,15 +30,11 @@ Pull = Callable[[Any, Sequence[int], Any], list[Array]]
 
 
 class _Job(NamedTuple):
-    """A function of arrays. Its results, and the arguments that are `own`, have the frames first.
-
-    Only a mapped one among the first `leading` arguments starts a batch. The rest are tangents.
-    """
+    """A function of arrays. Its results, and the arguments that are `own`, have the frames first."""
 
     function: Callable[..., list[Array]]
     is_own: tuple[bool, ...]
     rows: tuple[jax.ShapeDtypeStruct, ...]  # of one frame's results
-    leading: int
     pull: Pull | None = None
 
     def __call__(self, *arrays: Array) -> list[Array]:
@@ -46,17 +42,17 @@ class _Job(NamedTuple):
 
 
 def framewise(driver: Driver, pull: Pull | None = None) -> Driver:
-    """`driver(settings, batch)`, which is `compiled`, with this rule for `vmap`.
+    """`driver(settings, batch, *more)`, which is `compiled`, with this rule for `vmap`.
 
-    `pull` may replace JAX's reverse mode. Its places count the leaves of both arguments.
+    `pull` may replace JAX's reverse mode. Its places count the leaves of all arguments.
     """
 
     @compiled
-    def traced(settings: PyTree, batch: Batch) -> PyTree:
-        arrays, structure = jax.tree.flatten((settings, batch))
-        program, shapes = jax.make_jaxpr(driver, return_shape=True)(settings, batch)
+    def traced(settings: PyTree, batch: Batch, *more: PyTree) -> PyTree:
+        arrays, structure = jax.tree.flatten((settings, batch, *more))
+        program, shapes = jax.make_jaxpr(driver, return_shape=True)(settings, batch, *more)
         if program.effects or is_traced(program.consts):  # A primitive would hide these.
-            return driver(settings, batch)
+            return driver(settings, batch, *more)
         kinds, of_results = jax.tree.flatten(shapes)
 
         def function(*arrays: Array) -> list[Array]:
@@ -66,15 +62,15 @@ def framewise(driver: Driver, pull: Pull | None = None) -> Driver:
             assert pull
             return pull(structure.unflatten(arrays), moving, of_results.unflatten(slopes))  # type: ignore[attr-defined]
 
-        flags = jax.tree.map(lambda _: False, (settings, batch))
-        own = jax.tree.map(lambda _: True, batch)
-        is_own = flags[0], replace(own, code=flags[1].code) if batch.has_one_code else own
-        details = tuple(jax.tree.leaves(is_own)), _rows(kinds), len(arrays), pull and pull_leaves
+        shared, code = jax.tree.map(lambda _: False, (settings, batch.code))
+        own, rest = jax.tree.map(lambda _: True, (batch, more))
+        is_own = shared, replace(own, code=code) if batch.has_one_code else own, rest
+        details = tuple(jax.tree.leaves(is_own)), _rows(kinds), pull and pull_leaves
         return jax.tree.unflatten(of_results, _Job(function, *details)(*arrays))
 
-    def either(settings: PyTree, batch: Batch) -> PyTree:
-        is_plain = is_traced((settings, batch)) and jax.sharding.get_abstract_mesh().empty
-        return (traced if is_plain else driver)(settings, batch)
+    def either(settings: PyTree, batch: Batch, *more: PyTree) -> PyTree:
+        is_plain = is_traced((settings, batch, more)) and jax.sharding.get_abstract_mesh().empty
+        return (traced if is_plain else driver)(settings, batch, *more)
 
     return either
 
@@ -101,10 +97,10 @@ def _kinds(*arrays: Any, job: _Job) -> list[Any]:
 
 
 def _mapped(arrays: Arrays, axes: Sequence[int | None], *, job: _Job) -> Any:
-    is_mapped = [x is not None for x in axes]
-    if not any(is_mapped[: job.leading]) or not all(itertools.compress(job.is_own, is_mapped)):
-        return jax.vmap(job.function, tuple(axes))(*arrays), [0] * len(job.rows)
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    is_mapped = [x is not None for x in axes]
+    if jax.export.is_symbolic_dim(size) or not all(itertools.compress(job.is_own, is_mapped)):
+        return jax.vmap(job.function, tuple(axes))(*arrays), [0] * len(job.rows)
     fronted = [
         batching.bdim_at_front(x, axis, size) if is_own else x
         for x, axis, is_own in zip(arrays, axes, job.is_own, strict=True)
@@ -139,7 +135,7 @@ def _pushed(job: _Job, moving: list[int], real: list[int], point: Arrays, change
         return jax.jvp(of_moving, tuple(arrays[at] for at in moving), arrays[count:])[1]
 
     is_own = *job.is_own, *(job.is_own[at] for at in moving)
-    return _Job(function, is_own, tuple(job.rows[at] for at in real), job.leading)(*point, *changes)
+    return _Job(function, is_own, tuple(job.rows[at] for at in real))(*point, *changes)
 
 
 def _pulled(job: _Job, moving: list[int], real: list[int], point: Arrays, slopes: Arrays) -> Any:
@@ -153,7 +149,7 @@ def _pulled(job: _Job, moving: list[int], real: list[int], point: Arrays, slopes
     if not all(job.is_own[at] for at in moving):  # That cotangent is a sum over the frames.
         return function(*point, *known.values())
     is_own, rows = job.is_own + (True,) * len(known), _rows([point[at] for at in moving])
-    return _Job(function, is_own, rows, job.leading)(*point, *known.values())
+    return _Job(function, is_own, rows)(*point, *known.values())
 
 
 def _apply(*arrays: Array, job: _Job) -> list[Array]:

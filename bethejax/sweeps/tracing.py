@@ -22,9 +22,9 @@ _IDLE = {"debug_callback", "debug_print"}
 # Only their program bears on the result; the rest are names, shardings and rules for autodiff.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _CALLS |= {"custom_vmap_call"}
-# We skip these parameters: the result's type names the generator, the function is ours, and a
-# reduction has its computation as a program too.
-_IMPLIED = {"impl": "random_", "function": "symmetric_jacobian_product", "computation": "reduce"}
+# We skip these parameters: the result's type names the generator, and a reduction has its
+# computation as a program too.
+_IMPLIED = {"impl": "random_", "computation": "reduce"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,6 +130,10 @@ def _spell_equations(jaxpr: Jaxpr, found: _Findings) -> Iterator[str]:
         yield from map(variable, [*equation.invars, *equation.outvars])
         if name in _OPAQUE:
             found.hidden.append(name)
+            continue
+        if name in ("linear_map", "framewise"):  # Ours hold a function in place of a program.
+            function = equation.params.get("map") or equation.params["job"].function
+            yield from _spell(jax.make_jaxpr(function)(*(x.aval for x in equation.invars)), found)
             continue
         for key, value in sorted(equation.params.items()):
             is_idle = name in _CALLS and not isinstance(value, Jaxpr | ClosedJaxpr)

@@ -42,3 +42,19 @@ def test_each_mapped_frame_gets_its_own_gradient_by_a_shared_decoder():
     np.testing.assert_allclose(each, [slope(weights, x) for x in LLR[:3]], atol=1e-5)
     mapped = jax.grad(lambda x: jax.vmap(loss, (None, 0))(x, LLR[:3]).sum())(weights)
     np.testing.assert_allclose(mapped, each.sum(0), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_symbolic_batches_shard_maps_and_double_transposes_work():
+    def loss(llr):
+        decoder = bj.BP(rule="min-sum", schedule="layered")
+        return jnp.sin(bj.unroll(decoder, CODE, llr, 2).llr).sum()
+
+    rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("frames, 7"), np.float32)
+    exported = jax.export.export(jax.jit(jax.vmap(loss)))(rows)
+    np.testing.assert_allclose(exported.call(LLR).sum(), loss(LLR), 1e-5)
+    mesh, axis = jax.sharding.Mesh(jax.devices()[:1], "x"), jax.P("x")
+    slope = jax.jit(jax.shard_map(jax.grad(loss), mesh=mesh, in_specs=axis, out_specs=axis))(LLR)
+    np.testing.assert_allclose(slope, jax.grad(loss)(LLR), atol=1e-5)
+    (change,) = jax.linear_transpose(jax.vjp(loss, LLR)[1], 1.0)((LLR,))
+    np.testing.assert_allclose(change, (slope * LLR).sum(), 1e-4)

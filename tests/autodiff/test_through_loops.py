@@ -116,3 +116,24 @@ def test_training_shows_its_progress_and_keeps_its_numbers_on_ctrl_c(capsys, mon
     np.testing.assert_array_equal(losses, whole.losses)
     np.testing.assert_array_equal(decoder.weights, whole.decoder.weights)
     assert (decoder.weights != 1).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"rule": "min-sum", "schedule": "layered"},
+        pytest.param({}, marks=pytest.mark.slow),
+        pytest.param({"schedule": "layered"}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_hessians_on_plain_fields_match_differences_of_gradients(options, float64):
+    def loss(weights):
+        llr = np.array([1.2, -0.4, 2.0, 0.7, -1.1, 0.3, 1.6])
+        return jnp.sin(
+            bj.unroll(bj.BP(weights=weights, **options), bj.hamming(3), llr, 3).llr
+        ).sum()
+
+    weights, slope = np.array([0.8, 0.7, 0.9]), jax.jit(jax.grad(loss))
+    wanted = [(slope(weights + x) - slope(weights - x)) / 2e-6 for x in 1e-6 * np.eye(3)]
+    assert_allclose(jax.jit(jax.hessian(loss))(weights), wanted, atol=1e-6)

@@ -42,7 +42,8 @@ class Tempered(bj.Decoder):
 
     def step(self, graph, state, index):
         def rule(fields):
-            return self.scales[0] * jnp.tanh(self.scales[1] * bj.min_sum(fields))
+            size = graph.at_step(self.scales, index)[None]
+            return size * jnp.tanh(self.scales[1] * bj.min_sum(fields))
 
         def update(layer, h, u):
             new = layer.check_fields(h - u, rule)

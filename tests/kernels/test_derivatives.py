@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import bethejax as bj
+from bethejax.factors.tables import log_add
 from bethejax.kernels.in_place import Places, give_back, lend
+from bethejax.sweeps.tracing import trace
 
 
 def plain_min_sum(fields, shrink):
@@ -70,3 +72,36 @@ def test_rows_that_are_lent_and_given_back_have_plain_derivatives_of_any_order()
         *(jax.jit(derivatives, static_argnums=0)(x) for x in (ours, plain)), strict=True
     ):
         np.testing.assert_allclose(a, b, 1e-4, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["sum_product", "min_sum", "log_add", "demap"])
+def test_second_derivatives_within_a_scan_are_those_without(name):
+    rule = {
+        "log_add": lambda x: log_add(x, x[::-1] / 2),
+        "demap": lambda x: x + bj.QAM(4).demap(x.ravel()[:1] + 1j * x.ravel()[1:2], 0.8).sum() / 8,
+    }.get(name) or getattr(bj, name)
+
+    def step(x, _=None):
+        return jnp.tanh(x + rule(x)), None
+
+    losses = (
+        lambda x: jax.lax.scan(step, x, length=2)[0].sum(),
+        lambda x: step(step(x)[0])[0].sum(),
+    )
+    point = jnp.array([0.3, -0.5, 0.9]).reshape(3, 1, 1)
+    np.testing.assert_allclose(*(jax.jit(jax.hessian(x))(point) for x in losses), atol=1e-5)
+
+
+def test_min_sum_takes_bfloat16_and_a_factor_for_each_slot():
+    fields = jnp.array([1.0, 2, -3]).reshape(3, 1, 1)
+    assert bj.min_sum(fields.astype(jnp.bfloat16)).ravel().tolist() == [-2, -1, 1]
+    slope = jax.grad(lambda a: bj.min_sum(fields, shrink=lambda x: a * x).sum())(fields)
+    assert slope.ravel().tolist() == [-2, -1, 1]
+
+
+def test_a_program_with_a_derivative_of_ours_has_a_lasting_hash():
+    def slope(power):
+        return jax.grad(lambda x: (bj.sum_product(x) ** power).sum())
+
+    first, again, other = (trace("it", slope(x), jnp.ones((3, 1, 1))) for x in (2, 2, 3))
+    assert first.hidden is None and first == again != other

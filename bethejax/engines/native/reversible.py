@@ -50,7 +50,9 @@ class Reversible(Probe):
         def pull(given: PyTree, _: None, __: Any, slope: Array) -> PyTree:
             return INTO_ROW.bind(slope, given[1], rows=len(given[0])), None
 
-        return _with_pull(super().look_up, pull)(table, row)
+        return _with_pull(super().look_up, pull)(
+            table, jnp.broadcast_to(row, self.theta.shape[-1:])
+        )
 
     def by_checks(self, rule: Callable[..., Any], edge: PyTree, check: PyTree, place: str) -> Any:
         edge, check = self._for_each_frame((edge, check))

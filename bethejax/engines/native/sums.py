@@ -18,6 +18,9 @@ from bethejax.engines.native.expressions import (
     Expression,
     UntranslatableError,
     added,
+    beneath,
+    constant,
+    elementwise,
     placed,
 )
 from bethejax.engines.native.shapes import Cells, Sizes
@@ -25,12 +28,15 @@ from bethejax.engines.native.shapes import Cells, Sizes
 # The transpose of a look-up: a table of `rows` rows, of which the second argument names one.
 INTO_ROW = Primitive("sum_into_row")
 INTO_ROW.def_abstract_eval(lambda x, _, rows: jax.core.ShapedArray((rows, x.shape[0]), x.dtype))
+_RULES, _IN_RULES = ("by_degree", "sweep"), ("slot", "own", "has_slot", "carried")
 
 
 class Sum:
     """The `term` of each step goes into one of `rows` rows. `total` is set after the call."""
 
     def __init__(self, term: Expression, rows: int = 1, row: Expression | None = None) -> None:
+        if any(x.operation in _IN_RULES for x in beneath([term], lambda x: x.operation in _RULES)):
+            raise UntranslatableError("a node's rule sums a cotangent before it hands it out")
         self.term, self.rows, self.row = placed(term, term.place or FRAME), rows, row
         self.total: Array | None = None
 
@@ -45,6 +51,13 @@ def into_row(sizes: Sizes, kind: Any, term: Cells, row: Cells) -> Callable[[], A
     assert sizes.sums is not None
     sizes.sums.append(own := Sum(term.item(), kind.shape[0], row.item()))
     return lambda: own.result(kind.shape[1])
+
+
+def in_each_row(rows: int, term: Cells, row: Cells) -> Cells:
+    """`into_row` for a rule, which hands out a share for each row."""
+    zero = constant(0, term.item().dtype)
+    tests = (elementwise("eq", bool, row.item(), constant(at, np.int32)) for at in range(rows))
+    return np.array([[elementwise("select_n", zero.dtype, x, zero, term.item())] for x in tests])
 
 
 def is_within_rule(sizes: Sizes, shape: Sequence[int], cells: Cells) -> bool:

@@ -130,7 +130,10 @@ def _summed(sizes: Sizes, equation: JaxprEqn, values: list[Value]) -> Value | No
     """The result of a backward pass's sum over the frames, or over the nodes of a rule."""
     kind: Any = equation.outvars[0].aval
     if equation.primitive is sums.INTO_ROW:
-        return _imported(sizes, kind, sums.into_row(sizes, kind, *(x.cells for x in values)))
+        term, row = (x.cells for x in values)
+        if sums.is_within_rule(sizes, values[0].kind.shape, term) and kind.size <= _MOST_ROUNDS:
+            return Value(kind, sums.in_each_row(kind.shape[0], term, row))
+        return _imported(sizes, kind, sums.into_row(sizes, kind, term, row))
     if equation.primitive.name != "reduce_sum" or values[0].shared:
         return None
     shape, axes = values[0].kind.shape, equation.params["axes"]
