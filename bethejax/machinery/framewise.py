@@ -30,7 +30,7 @@ Pull = Callable[[Any, Sequence[int], Any], list[Array]]
 
 
 class _Job(NamedTuple):
-    """A function of arrays. Its results, and the arguments that are `own`, have the frames first."""
+    """A function of arrays. Its results and its `own` arguments have the frames first."""
 
     function: Callable[..., list[Array]]
     is_own: tuple[bool, ...]
