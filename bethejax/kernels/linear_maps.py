@@ -20,6 +20,9 @@ from bethejax.kernels.devices import is_native, stage
 from bethejax.pytree import with_leaves
 
 Function = Callable[[Array], Array]
+# Within `for_values_only(True)`, nobody differentiates the program that is traced. JAX keeps such
+# traces apart from the others.
+for_values_only = jax.make_user_context(False)
 
 
 class _Map(NamedTuple):
@@ -76,8 +79,9 @@ def with_its_rule(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     def call(given: PyTree, _: None) -> Tree:
         return function(*given)
 
-    like = None if is_native() else jax.eval_shape(function, *arguments)
-    return linear(call, call, arguments, None, like)  # type: ignore[arg-type,return-value]
+    if is_native() or for_values_only.value:
+        return function(*arguments)
+    return linear(call, call, arguments, None, jax.eval_shape(function, *arguments))  # type: ignore[arg-type]
 
 
 def define_slopes(function: jax.custom_jvp[Array], *rules: Callable[..., Array]) -> None:

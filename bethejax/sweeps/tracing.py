@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from bethejax.aliases import PyTree
 from bethejax.errors import InputError
+from bethejax.kernels.linear_maps import for_values_only
 from bethejax.pytree import is_key
 from bethejax.sweeps.closures import forget_edited_arrays
 
@@ -63,7 +64,8 @@ def trace(what: str, function: Callable[..., PyTree], *arguments: PyTree) -> Pro
 
     def once() -> tuple[Program, _Findings]:
         found, digest = _Findings([], {}), hashlib.sha256()
-        jaxpr = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
+        with for_values_only(True):
+            jaxpr = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
         for word in _spell(jaxpr, found):
             digest.update(word.encode() + b"\0")
         for atom in (atom for equation in jaxpr.eqns for atom in equation.invars):

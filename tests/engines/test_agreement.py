@@ -48,7 +48,8 @@ def test_integers_agree_exactly_on_the_circulants_of_standards(code):
 def test_circulants_are_found_in_a_matrix_from_a_file():
     bj.save_code(bj.wifi_code(1944, "1/2"), "wifi.alist")
     assert "circulants of size 19" in bj.explain(bj.BP(), LIFTED, noisy_llrs((5, LIFTED.num_bits)))
-    assert "circulants of size 81" in bj.explain(bj.IntegerMinSum(), bj.load_code("wifi.alist"))
+    loaded, few = bj.load_code("wifi.alist"), noisy_llrs((5, 1944))  # Many may fill a wide vector.
+    assert "circulants of size 81" in bj.explain(bj.IntegerMinSum(), loaded, few)
 
 
 def by_sorting(fields):
