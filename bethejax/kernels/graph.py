@@ -24,7 +24,7 @@ from bethejax.kernels.check_rules import (
 )
 from bethejax.kernels.fields import Decision, Fields
 from bethejax.kernels.layers import Layer, Layers, sweep_layers
-from bethejax.kernels.odds import CERTAIN, AnyField, Field, Mean, Odds, Ratio, certain
+from bethejax.kernels.odds import CERTAIN, AnyField, Field, Mean, Odds, Ratio, Split, certain
 from bethejax.kernels.reencoding import discrepancy, reencode
 from bethejax.pytree import Frozen, replace, static
 
@@ -119,6 +119,8 @@ class Graph(Frozen):
 
     def posterior(self, u: Field) -> Field:
         """θ_l + Σ_μ u_μl, in the form of `prior`."""
+        if self.splits_odds:
+            return Split(self.theta + self.sum_at_bits(u))
         return nodes.add_at_bits(self.layout, self.prior, self.theta, u)
 
     def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
@@ -174,7 +176,14 @@ class Graph(Frozen):
     @property
     def prior(self) -> Field:
         """`theta`, as odds where those are fastest for bits."""
+        if self.splits_odds:
+            return Split(self.theta)
         return self.theta if self.theta_odds is None else self.theta_odds
+
+    @property
+    def splits_odds(self) -> bool:
+        """Whether layers update the bits as a `Split`. This serves the library, and may change."""
+        return self.uses_odds and self.theta_odds is None and self.layers is not None
 
     def zero_edges(self) -> Field:
         """A field of 0 on every edge."""
@@ -184,6 +193,8 @@ class Graph(Frozen):
 
     def fast(self, field: Field) -> Field:
         """`field` as odds, if this run uses them. Convert on the bits, before `to_edges`."""
+        if self.splits_odds and not isinstance(field, Odds):
+            return Split(field)
         return odds.as_odds(field) if self.uses_odds else field
 
     def without_odds(self) -> Graph:

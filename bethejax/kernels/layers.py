@@ -28,7 +28,7 @@ from bethejax.kernels.check_rules import (
     sum_product,
 )
 from bethejax.kernels.in_place import Places, give_back, lend
-from bethejax.kernels.odds import Field, Mean, for_bits
+from bethejax.kernels.odds import Field, Mean, Split, for_bits
 from bethejax.pytree import Frozen
 
 
@@ -87,6 +87,8 @@ class Layer(Frozen):
             return box_plus(later, field), later
 
         def updated(bit: PyTree, field: Field, u: Field, is_edge: Array | None) -> Field:
+            if is_edge is not None and isinstance(bit, Split):  # Certainty has an infinite slope.
+                field = moves.where(is_edge, field, u)
             new = devices.settled(update(bit, field, u))
             return new if is_edge is None else moves.where(is_edge, new, neutral)
 
@@ -95,7 +97,9 @@ class Layer(Frozen):
             new = updated(bit, field, box_plus(earlier, later), is_edge)
             return box_plus(earlier, new), new
 
-        if not isinstance(edge, Mean) or len(edge.value) > 8:
+        # XLA would fuse the derivatives of slots that are written out, and repeat them many times.
+        may_unroll = devices.is_native() or not isinstance(bit, Split)
+        if not isinstance(edge, Mean) or len(edge.value) > 8 or not may_unroll:
             _, later = lax.scan(gather_later, neutral, edge, reverse=True)
             return lax.scan(visit, start, (bit, edge, later, self.is_edge))[1]
         # The same, written out. Each slot multiplies the others afresh, which saves XLA a kernel.

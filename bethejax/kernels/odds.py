@@ -44,6 +44,8 @@ class Odds(Frozen):
         raise NotImplementedError
 
     def __add__(self, other: "Field") -> "Odds":
+        if isinstance(other, Split):
+            return other + self
         (up, down), (other_up, other_down) = self.weights(), as_odds(other).weights()
         return Pair(up * other_up, down * other_down)
 
@@ -54,10 +56,10 @@ class Odds(Frozen):
         return self + -other
 
     def __radd__(self, other: Array) -> "Odds":
-        return as_odds(other) + self
+        return self + other if isinstance(self, Split) else as_odds(other) + self
 
     def __rsub__(self, other: Array) -> "Odds":
-        return as_odds(other) - self
+        return -self + other if isinstance(self, Split) else as_odds(other) - self
 
     def __mul__(self, factor: Array | float) -> Array:
         return as_field(self) * factor
@@ -103,10 +105,39 @@ class Mean(Odds):
         return 1 + self.value, 1 - self.value
 
 
+class Split(Odds):
+    """A plain field, and odds that are still to be added to it. Bits store it without those.
+
+    It stands in for `Ratio` under autodiff, where that would overflow.
+    """
+
+    field: Array
+    rest: Odds | None = None
+
+    def weights(self) -> tuple[Array, Array]:
+        whole = as_odds(self.field)
+        return (whole if self.rest is None else whole + self.rest).weights()
+
+    def __add__(self, other: Field) -> Odds:
+        if isinstance(other, Split) or not isinstance(other, Odds):
+            return Split(self.field + as_field(other), self.rest)
+        return Split(self.field, other if self.rest is None else self.rest + other)
+
+    def __neg__(self) -> Odds:
+        return Split(-self.field, self.rest and -self.rest)
+
+    def __truediv__(self, divisor: Array | float) -> Field:
+        if not isinstance(divisor, int | float) or divisor != 2:
+            return as_field(self) / divisor
+        return Split(self.field / 2, self.rest and self.rest / 2)  # type: ignore[arg-type]
+
+
 def as_field(field: Field) -> Array:
     """A plain array, whatever the form."""
     if not isinstance(field, Odds):
         return field
+    if isinstance(field, Split):
+        return field.field if field.rest is None else field.field + as_field(field.rest)
     return -0.5 * jnp.log(for_bits(field).value)
 
 
@@ -119,6 +150,8 @@ def as_odds(field: Field) -> Odds:
 
 def for_bits(field: Field) -> Any:
     """The form in which bits store `field`."""
+    if isinstance(field, Split):
+        return Split(as_field(field))
     if not isinstance(field, Pair | Mean):
         return field
     up, down = field.weights()

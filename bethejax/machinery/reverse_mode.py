@@ -49,11 +49,8 @@ def checkpointed_scan(
 
 
 def safe_form(form: Form) -> Form:
-    """The derivative of a bit's odds can overflow, so under autodiff the bits keep plain fields.
-
-    A layered schedule works on the bits all the time, and so does without odds altogether.
-    """
-    return Form(form.odds and not form.layers, form.layers, bit_odds=False)
+    """The derivative of a bit's odds can overflow, so under autodiff the bits keep plain fields."""
+    return form._replace(bit_odds=False)
 
 
 @wrapper

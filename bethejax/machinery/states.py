@@ -9,7 +9,7 @@ from bethejax.aliases import PyTree, State
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError
 from bethejax.kernels import Fields, Graph
-from bethejax.kernels.odds import ODDS_LIMIT, Mean, Odds, as_field, as_odds, clip, for_bits
+from bethejax.kernels.odds import ODDS_LIMIT, Mean, Odds, Split, as_field, as_odds, clip, for_bits
 from bethejax.pytree import is_real
 from bethejax.sharding import vary_like
 
@@ -58,6 +58,8 @@ def _conform(decoder: Decoder, method: str, old: State, new: State) -> State:
             if method != "resume":
                 raise InputError(f"{where} holds the odds of edges: pass it through graph.clip")
             value = clip(as_odds(value), ODDS_LIMIT)
+        elif isinstance(like, Split):
+            value = Split(as_field(value))
         elif not isinstance(like, Mean):
             value = for_bits(as_odds(value)) if isinstance(like, Odds) else as_field(value)
         shapes = [jnp.shape(jax.tree.leaves(part)[0]) for part in (like, value)]

@@ -97,6 +97,28 @@ def test_a_traced_cap_keeps_odds_and_has_the_derivative_of_plain_fields():
         np.testing.assert_allclose(both(cap, 2 * LLR)[1], wanted, 5e-3)
 
 
+@pytest.mark.parametrize(
+    "decoder", [bj.BP(schedule="layered"), pytest.param(bj.CCCP(2), marks=slow)], ids=repr
+)
+def test_layers_on_odds_have_the_gradient_of_float64_at_short_checks_and_extreme_llrs(decoder):
+    rng = np.random.default_rng(0)
+    matrix = rng.random((16, 24)) < 0.15
+    matrix[:, 0] = matrix[np.arange(16), np.arange(1, 17)] = True
+    code, llr = bj.Code.from_matrix(matrix), rng.normal(1, 1.5, (19, 24))
+    llr[:5, 0], llr[:3, 7] = [0, 79, -200, 1e6, np.inf], [0, np.inf, -90]
+
+    def slope(llr, tiling):
+        def loss(llr):
+            return jnp.tanh(bj.unroll(decoder, code, llr, 3, tiling=tiling).llr / 4).sum()
+
+        return np.asarray(jax.jit(jax.grad(loss))(llr))
+
+    with jax.enable_x64(True):
+        wanted = slope(llr, XLA)
+    for tiling in NATIVE, XLA:
+        np.testing.assert_allclose(slope(np.float32(llr), tiling), wanted, 1e-3, 2e-3)
+
+
 def test_what_a_kernel_cannot_transpose_goes_back_through_xla():
     def loss(llr, tiling):
         decoder = bj.BP(rule=lambda h: bj.min_sum(h) * jnp.tanh(jnp.sort(abs(h), 0)[-1:]))

@@ -57,7 +57,7 @@ class Probe(Graph):
         return self.add_at_bits(None, edge)
 
     def posterior(self, u: Field) -> Field:
-        return self.add_at_bits(self.prior, u)
+        return super().posterior(u) if self.splits_odds else self.add_at_bits(self.prior, u)
 
     def check_fields(self, edge: Field, rule: CheckRule = sum_product) -> Field:
         if isinstance(edge, Odds) and not isinstance(edge, Mean):

@@ -110,7 +110,7 @@ class Reversible(Probe):
                 """The sums for the other arguments travel on the edges, a check's on its first."""
                 is_edge = self.real_slots(len(jax.tree.leaves(inputs)[0]))
                 bit, (edge, sums) = jax.tree.map(lambda x: jnp.where(is_edge, x, 0), carried)
-                met, extras = jax.tree.map(lambda x: jnp.where(is_edge, x, True), inputs)
+                met, extras = jax.tree.map(lambda x: jnp.where(is_edge, x, _harmless(x)), inputs)
                 found = traced.pull((met, extras, check, closed), moving, (bit, edge))
                 first = jnp.arange(len(is_edge))[:, None, None] == 0
                 own = found[2], self._as_rows(found[3])
@@ -195,6 +195,11 @@ class _Rule:
             return self(closed, *arguments)
 
         return jax.vjp(of_moving, _only(moving, point))[1](slope)[0]
+
+
+def _harmless(like: Array) -> float:
+    """A value for an empty slot, at which neither a field nor a mean has an infinite slope."""
+    return 0.5 if is_real(like) else True
 
 
 def _only(flags: Sequence[bool], tree: Tree) -> Tree:
