@@ -51,7 +51,7 @@ from bethejax.factors import Factors
 from bethejax.factors.components import component_factors
 from bethejax.files.code_files import load_code, save_code
 from bethejax.files.decoder_files import load_decoder, save_decoder
-from bethejax.files.uai import load_uai
+from bethejax.files.uai import load_factor_graph, load_uai
 from bethejax.floors.floor import error_floor
 from bethejax.floors.report import Floor
 from bethejax.floors.sets import TrappingSet, trapping_sets
@@ -85,3 +85,5 @@ from bethejax.thresholds.evolution import Evolution, density_evolution
 from bethejax.thresholds.report import Thresholds, threshold_report
 from bethejax.thresholds.search import threshold
 from bethejax.transport import TransportBlock, TransportResult, nr_transport_block
+from bethejax.values.codes import GaloisCode, beidou_code, galois_code, regular_galois_code
+from bethejax.values.models import FactorModel, factor_graph, potts

@@ -26,6 +26,7 @@ from bethejax.drivers.energies import evaluate, problem
 from bethejax.errors import InputError, whole_number
 from bethejax.kernels import Fields, Graph, moves
 from bethejax.sharding import vary_like
+from bethejax.values import refuse_many_values
 
 _MAX_ROUNDS = 1000
 
@@ -52,6 +53,7 @@ def hessian_eigenvalues(
     >>> bj.hessian_eigenvalues(code, llr, fields).round(3).tolist()
     [1.0]
     """
+    refuse_many_values(code, "hessian_eigenvalues")
     batch, fields = problem(code, llr, fields, syndrome, check_llr, data)
     (energy := check_energy(energy)).refuse_subclass("hessian_eigenvalues")
     refuse_factors(energy, "hessian_eigenvalues")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bethejax.bethe.soundness import keeps_its_digits
-from bethejax.codes import Code, SpinModel, bit_positions
+from bethejax.codes import Code, SpinModel, bit_positions, uncoded
 from bethejax.decoders import Decoder
 from bethejax.drivers.energies import evaluate
 from bethejax.drivers.fixed_point import fixed_point
@@ -19,10 +20,14 @@ from bethejax.errors import warn
 from bethejax.kernels import CERTAIN
 from bethejax.machinery import make_batch, with_nan_derivatives
 from bethejax.pytree import is_traced, replace
+from bethejax.values import FactorModel
 
 
 def log_partition(
-    decoder: Decoder, code: Code | SpinModel, llr: ArrayLike | None = None, **options: Any
+    decoder: Decoder,
+    code: Code | SpinModel | FactorModel,
+    llr: ArrayLike | None = None,
+    **options: Any,
 ) -> Array:
     """The estimate of ln Z: -G of the decoder's energy at its fixed point.
 
@@ -60,7 +65,7 @@ def _warn_of_nan(flags: Array, cause: str) -> None:
 
 def covariance(
     decoder: Decoder,
-    code: Code | SpinModel,
+    code: Code | SpinModel | FactorModel,
     llr: ArrayLike | None = None,
     bits: ArrayLike | None = None,
     **options: Any,
@@ -69,25 +74,47 @@ def covariance(
 
     Exact on trees. The shape is (..., len(bits), num_bits), for the rows `bits`, by default all.
     NaN where no fixed point is reached. `options` go to `fixed_point`.
+    For a `FactorModel` it is P(x_i = a, x_j = b) - P(x_i = a) P(x_j = b), with the shape
+    (..., i, a, j, b), and `bits` picks the variables i.
 
     >>> bj.covariance(bj.BP(), bj.Code.from_matrix([[1, 1]]), jnp.zeros(2)).round(3).tolist()
     [[1.0, 1.0], [1.0, 1.0]]
     """
     batch = make_batch(code, llr, **_given(options))
-    values, options = jnp.asarray(batch.llr), options | {"check_llr": batch.check_llr}
+    if isinstance(code, FactorModel):
+        return _of_values(decoder, code, bits, options)
+    options |= {"check_llr": batch.check_llr}
     rows = np.arange(batch.code.num_bits) if bits is None else bit_positions(batch.code, bits)
 
     def means(llr: Array) -> tuple[Array, Array]:
         point = fixed_point(decoder, replace(batch.code, has_couplings=False), llr, **options)
-        return point.magnetisation, point.converged
+        return 2 * point.magnetisation, point.converged
 
+    return _responses(means, jnp.asarray(batch.llr), rows)
+
+
+def _of_values(decoder: Decoder, model: FactorModel, chosen: Any, options: dict[str, Any]) -> Array:
+    *shape, count, size = model.fields.shape
+    rows = np.arange(count) if chosen is None else bit_positions(uncoded(count), chosen)
+
+    def marginals(flat: Array) -> tuple[Array, Array]:
+        point = fixed_point(
+            decoder, replace(model, fields=flat.reshape(model.fields.shape)), **options
+        )
+        return point.marginals.reshape(*point.converged.shape, count * size), point.converged
+
+    flat = jnp.reshape(model.fields, (*shape, count * size))
+    found = _responses(marginals, flat, (size * rows[:, None] + np.arange(size)).ravel())
+    return found.reshape(*found.shape[:-2], len(rows), size, count, size)
+
+
+def _responses(means: Callable[..., tuple[Array, Array]], values: Array, rows: np.ndarray) -> Array:
+    """The derivatives of the means by these entries of `values`. NaN unless they have converged."""
     _, respond, converged = jax.linearize(means, values, has_aux=True)
 
-    def row(bit: Array) -> Array:
-        return respond(
-            jnp.zeros_like(values)
-            + lax.broadcast_to_rank(2 * (np.arange(values.shape[-1]) == bit), values.ndim)
-        )
+    def row(at: Array) -> Array:
+        push = lax.broadcast_to_rank(np.arange(values.shape[-1]) == at, values.ndim)
+        return respond(jnp.zeros_like(values) + push)
 
     matrix = jnp.moveaxis(jax.lax.map(row, jnp.asarray(rows, jnp.int32), batch_size=32), 0, -2)
     return jnp.where(converged[..., None, None], matrix, np.nan)

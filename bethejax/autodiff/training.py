@@ -97,8 +97,8 @@ def train(
     decoder = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, decoder)
     channel = as_channel(channel)
     _, _, levels = noise_levels(code, channel, ebn0_db=ebn0_db, noise=noise)
-    source = make_source(code, channel, levels).for_decoder(decoder)
-    if (program := trace_decoder(wired(decoder, source.code), source, 1)) is not None:
+    source = (whole := make_source(code, channel, levels)).for_decoder(decoder)
+    if (program := trace_decoder(wired(decoder, whole.code), source, 1)) is not None:
         source = replace(source, stamp=program.name(None))
     if optimizer is None:
         rate = optax.cosine_decay_schedule(0.02, updates)
@@ -118,7 +118,7 @@ def train(
     def loss(numbers: dict[int, Array], level: Array, first: Array) -> Array:
         frames = first + jnp.arange(batch_size, dtype=jnp.uint32)
         batch, sent = source.draw(jnp.uint32(seed), level, jnp.uint32(_HIGH_WORD), frames)
-        own = wired(with_leaves(decoder, numbers), source.code)
+        own = wired(with_leaves(decoder, numbers), whole.code)
         run = Unrolling(own, None, odds_suffice(own, batch.code, np.float32), steps)
         llr = unroll_here(*with_engine(run, batch)).llr
         margin = llr if sent is None else jnp.where(sent[:, None] == 1, -llr, llr)

@@ -14,10 +14,9 @@ from jax import Array
 from bethejax.aliases import Potential
 from bethejax.arguments import check_function
 from bethejax.bethe import potentials
-from bethejax.bethe.spins import entropy, magnetisation
 from bethejax.errors import InputError
-from bethejax.factors import as_families
-from bethejax.kernels import CERTAIN, Field, Fields, Graph, as_field, box_sum, moves, sign
+from bethejax.factors import as_families, check_binary
+from bethejax.kernels import CERTAIN, Field, Fields, Graph, as_field, box_sum, moves
 from bethejax.pytree import Model, replace, static
 from bethejax.settings import Number, check_settings, number
 
@@ -63,6 +62,8 @@ class Energy(Model):
         if self.potential is not None:
             check_function("potential", potentials.bound(self), "m", "data")
         vars(self)["factors"] = as_families(self.factors)
+        for family in self.factors or ():
+            check_binary(family)
         if self.replaces_checks and self.factors is None:
             raise InputError("replaces_checks needs factors to replace them with")
 
@@ -85,9 +86,9 @@ class Energy(Model):
 
     def free_energy(self, graph: Graph, fields: Fields) -> Array:
         """F = G + Σ_μl c_μ (h_μl - θ_l)(<x_l>_μ - m_l)."""
-        spins = graph.to_edges(sign(fields.bit))
+        spins = graph.to_edges(graph.corners(fields.bit))
         gaps = check_means(self.tempered(graph), fields.edge, spins)
-        gaps -= graph.to_edges(magnetisation(fields.bit)) - spins
+        gaps -= graph.to_edges(graph.means(fields.bit)) - spins
         edges = self.edge_numbers(graph) * (fields.edge - graph.to_edges(graph.theta)) * gaps
         return Energy.lagrangian(self, graph, fields) + edges.sum(0)
 
@@ -116,7 +117,7 @@ class Energy(Model):
         """θ_l - ∂U/∂m_l: the field that the channel and the potential together put on each bit."""
         if self.potential is None:
             return graph.theta
-        return graph.theta - jax.grad(lambda m: self._potential(graph, m).sum())(magnetisation(h))
+        return graph.theta - jax.grad(lambda m: self._potential(graph, m).sum())(graph.means(h))
 
     def tempered(self, graph: Graph) -> Graph:
         """The graph as the checks' beliefs see it: each soft coupling divided by its c_μ."""
@@ -160,7 +161,7 @@ class Energy(Model):
 
     def _potential(self, graph: Graph, m: Array) -> Array:
         one_frame = potentials.of_one_frame(self)
-        return jax.vmap(one_frame, in_axes=-1)(graph.unsort_bits(m), graph.data)
+        return jax.vmap(one_frame, in_axes=-1)(graph.for_potential(m), graph.data)
 
 
 def terms_of(energy: Energy, graph: Graph, fields: Fields) -> list[Array]:
@@ -169,9 +170,9 @@ def terms_of(energy: Energy, graph: Graph, fields: Fields) -> list[Array]:
     A large field h_μl enters both h_μl m_l and ln Z_μ, and would leave no digits to the rest. So we
     take h_μl s_l out of both, where s_l is the bit's sign.
     """
-    m, spins, edge = magnetisation(fields.bit), sign(fields.bit), as_field(fields.edge)
+    m, spins, edge = graph.means(fields.bit), graph.corners(fields.bit), as_field(fields.edge)
     coupling = (m - spins) * (energy.sum_at_bits(graph, fields.edge) - graph.theta)
-    bits = coupling - energy.bit_numbers(graph) * entropy(fields.bit)
+    bits = coupling - energy.bit_numbers(graph) * graph.entropies(fields.bit)
     edges, checks, *factors = _log_normalisers(energy.tempered(graph), edge, graph.to_edges(spins))
     if energy.check_counting is not None:
         edges = energy.edge_numbers(graph)[: len(edges)] * edges
@@ -208,7 +209,7 @@ def _per_node(
 
 def residual(graph: Graph, fields: Fields) -> Array:
     """The largest violation of the constraints <x_l>_μ = m_l."""
-    gaps = check_means(graph, fields.edge) - graph.to_edges(magnetisation(fields.bit))
+    gaps = check_means(graph, fields.edge) - graph.to_edges(graph.means(fields.bit))
     return jnp.abs(gaps).max(0, initial=0)
 
 

@@ -4,6 +4,7 @@ Rest alone proves little. A clipped field rests wherever its limit holds it, and
 rests at 0 once rounding has lost it between two large ones.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -24,6 +25,7 @@ _HARMLESS_SHARE = 1e-4
 _SHIFT = 0.37
 
 
+@functools.singledispatch
 def is_sound(graph: Graph, fields: Fields[Array], max_llr: Number | None) -> Array:
     """Whether neither a limit nor rounding decides a mean. `graph` is tempered, and has the cap."""
     return ~_is_strained(graph, fields, max_llr) & ~_is_blurred(graph, fields)

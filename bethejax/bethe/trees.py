@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
 
 from bethejax.bethe.energy import Energy
-from bethejax.codes import Code, SpinModel
+from bethejax.codes import Code, SpinModel, refuse_symbols
 from bethejax.errors import InputError
 
 _MOST_DENSE_SPINS = 4096
@@ -30,6 +30,7 @@ def tree_reweighted(model: SpinModel | Code) -> Energy:
     code = model.code if isinstance(model, SpinModel) else model
     if not isinstance(code, Code):
         raise InputError(f"tree_reweighted takes a model from ising, or a Code, not {model!r}")
+    refuse_symbols(code, "tree_reweighted")
     matrix = code.to_matrix()
     is_small = np.diff(matrix.indptr).max() <= 2 and code.num_bits <= _MOST_DENSE_SPINS
     return Energy(check_counting=(_resistances if is_small else _shares)(matrix))  # type: ignore[arg-type]

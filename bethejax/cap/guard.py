@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.aliases import EitherArray, PyTree
-from bethejax.cap import screening, signs, with_factors
+from bethejax.cap import screening, signs, with_factors, with_values
 from bethejax.decoders import Decoder
 from bethejax.errors import CapWarning, warn
 from bethejax.kernels import clip
@@ -36,9 +37,9 @@ def guarded(loop: Loop, run: Run, batch: Batch) -> PyTree:
     first, is_put_off, is_judged = _run_first(loop, run, batch, look)
     is_stuck = on_host(first.is_stuck) & ~is_judged
     is_doubtful = is_put_off | screening.suspects(batch, cap.max_llr, look, is_stuck)
-    if with_factors.applies_to(run.decoder):
+    if room := _special(run.decoder):
         given = run.decoder, batch, first.word[0], is_stuck
-        is_doubtful |= on_host(with_factors.suspects(*given)) & ~is_judged
+        is_doubtful |= on_host(room.suspects(*given)) & ~is_judged
     if run.stops_early:  # Such a frame may have stopped early, at a wrong codeword.
         is_doubtful |= look.is_beyond
     elif is_traced((first, is_doubtful)):
@@ -50,6 +51,11 @@ def guarded(loop: Loop, run: Run, batch: Batch) -> PyTree:
         return _choose(run.decoder, batch, first, second, is_doubtful, is_put_off)
 
     return if_any(is_doubtful, rerun, first.result)
+
+
+def _special(decoder: Decoder) -> ModuleType | None:
+    """The module with the `suspects`, `wide_cap` and `judge` for what is no plain binary code."""
+    return next((x for x in (with_values, with_factors) if x.applies_to(decoder)), None)
 
 
 def _run_first(
@@ -107,8 +113,8 @@ def _choose(
 ) -> PyTree:
     """An adaptive cap takes the better answers of the wide run, and a fixed one flags them."""
     graph = tiles.one_tile(batch)
-    if with_factors.applies_to(decoder):
-        is_better, is_open = with_factors.judge(decoder, graph, first, wide)
+    if room := _special(decoder):
+        is_better, is_open = room.judge(decoder, graph, first, wide)
     else:
         old, new = ((graph.sort_bits(bits.T), flag) for bits, flag in (first.word, wide.word))
         is_better, is_open = signs.is_improved(decoder, graph, old, new), jnp.array(False)
@@ -119,8 +125,8 @@ def _choose(
 
 def enough_cap(run: Run | None, batch: Batch) -> Array:
     """For each frame, a cap that would do."""
-    if run is not None and with_factors.applies_to(run.decoder):
-        return with_factors.wide_cap(run.decoder, batch)
+    if run is not None and (room := _special(run.decoder)):
+        return room.wide_cap(run.decoder, batch)
     return _wide_cap(None, batch.bare())
 
 

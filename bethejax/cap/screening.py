@@ -89,29 +89,29 @@ _count_on_device = jax.jit(functools.partial(_count, count=devices.count_each))
 def _confirm(
     test: Callable[..., Array], flags: EitherArray, batch: Batch, settings: PyTree
 ) -> EitherArray:
-    """Keep the flags of the frames that also pass `test`."""
+    """Keep the flags of the frames that also pass `test`, which is about parity checks."""
 
     def run() -> EitherArray:
         given = settings, batch.bare()
         return on_host(test(*(lax.stop_gradient(given) if is_traced(given) else given), flags))
 
-    return if_any(flags, run, flags)
+    return if_any(flags, run, flags) if batch.code.num_checks else flags & False
 
 
 @compiled
 def _must_overrule(settings: tuple[Array, Array], batch: Batch, is_wanted: Array) -> Array:
     cap, has_failed = settings
     size = jnp.where(has_failed, signs.doubtful_size(cap), cap)
-    return _for_wanted(lambda graph: signs.must_overrule(graph, size), batch, is_wanted, False)
+    return for_wanted(lambda graph: signs.must_overrule(graph, size), batch, is_wanted, False)
 
 
 @compiled
 def _holds_out(cap: Array, batch: Batch, is_wanted: Array) -> Array:
     use_odds = can_use_odds(batch.code, batch.llr.dtype, batch.is_soft)
-    return _for_wanted(lambda graph: signs.holds_out(graph, cap), batch, is_wanted, use_odds)
+    return for_wanted(lambda graph: signs.holds_out(graph, cap), batch, is_wanted, use_odds)
 
 
-def _for_wanted(
+def for_wanted(
     test: Callable[[Graph], Array], batch: Batch, is_wanted: Array, use_odds: bool
 ) -> Array:
     """Gather the wanted frames into tiles and test them. The others count as failing the test."""

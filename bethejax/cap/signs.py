@@ -22,7 +22,7 @@ FAINT_LLR = 1e-2
 ORDINARY_LLR = 6.0
 # CCCP needs a cap of three times the LLRs to correct what BP does.
 _HEADROOM = 4.0
-_PROBE_STEPS, _PROBE_CAP = 8, 15.0
+PROBE_STEPS, PROBE_CAP = 8, 15.0
 
 
 def _sizes(field: Array) -> Array:
@@ -73,10 +73,10 @@ def holds_out(graph: Graph, cap: Number) -> Array:
 
     def step(_: Array, edge: Field) -> Field:
         u = graph.check_fields(edge)
-        return clip(graph.to_edges(graph.posterior(u)) - u, _PROBE_CAP)
+        return clip(graph.to_edges(graph.posterior(u)) - u, PROBE_CAP)
 
-    edge = graph.to_edges(clip(graph.prior, _PROBE_CAP))
-    u = graph.check_fields(lax.fori_loop(0, _PROBE_STEPS, step, edge))
+    edge = graph.to_edges(clip(graph.prior, PROBE_CAP))
+    u = graph.check_fields(lax.fori_loop(0, PROBE_STEPS, step, edge))
     objection = -2 * jnp.sign(graph.theta) * graph.sum_at_bits(u)
     reach = cap - (graph.bit_degrees == 1) * shortfall(graph.layout)
     return ((_sizes(graph.theta) >= reach) & (objection >= 0.75 * reach)).any(0)

@@ -180,6 +180,7 @@ def info(
     if code is not None:
         names.check_code(code)
     from bethejax.cli import code_specs
+    from bethejax.codes import tanner_matrix
 
     if code is None and out is not None:
         raise InputError("--out needs a CODE to save")
@@ -190,7 +191,10 @@ def info(
     if isinstance(link := matrix, bj.TransportBlock):
         print(f"{link.payload} bits at rate {link.rate:.4f}, in {link.num_blocks} code blocks of")
         print((matrix := link.code).standard.name)  # type: ignore[union-attr]
-    ones = matrix.to_matrix()
+    ones, unit = tanner_matrix(matrix), "bit"
+    if isinstance(matrix, bj.GaloisCode):
+        print(f"{matrix}, with the polynomial {matrix.polynomial:#b}")
+        unit = "symbol"
 
     def degrees(axis: int, unit: str) -> str:
         counts = sorted(collections.Counter(ones.sum(axis).tolist()).items())
@@ -200,13 +204,13 @@ def info(
         "bits": matrix.num_bits,
         "punctured bits": len(matrix.punctured),
         "bits on the air": matrix.num_sent,
-        "checks": matrix.num_checks,
-        "edges": matrix.num_edges,
-        "rank": matrix.num_bits - matrix.dimension,
+        "checks": ones.shape[0],
+        "edges": ones.nnz,
+        "rank": (matrix.num_bits - matrix.dimension) * ones.shape[1] // matrix.num_bits,
         "dimension": matrix.dimension,
         "true rate": f"{matrix.rate:.4f}",
         "design rate": f"{matrix.design_rate:.4f}",
-        "bit degrees": degrees(0, "bits"),
+        f"{unit} degrees": degrees(0, f"{unit}s"),
         "check degrees": degrees(1, "checks"),
         "girth": bj.girth(matrix),
         "4-cycles": bj.four_cycles(matrix),

@@ -13,6 +13,7 @@ from bethejax.cli.names import check_code, split_file
 from bethejax.cli.specs import parse_number
 from bethejax.codes.standards import fixed
 from bethejax.errors import InputError, whole_number
+from bethejax.values.codes import BEIDOU_CODES
 
 _CONSTRUCTIONS: dict[str, tuple[str, Callable[..., bj.Code]]] = {
     "gallager": ("BITS,BIT_DEGREE,CHECK_DEGREE", bj.gallager),
@@ -24,6 +25,7 @@ _CONSTRUCTIONS: dict[str, tuple[str, Callable[..., bj.Code]]] = {
     "tanner": ("", bj.tanner),
     "margulis": ("[PRIME]", bj.margulis),
     "array": ("PRIME,BIT_DEGREE,CHECK_DEGREE", bj.array_code),
+    "galois": ("SYMBOLS,SYMBOL_DEGREE,CHECK_DEGREE,Q", bj.regular_galois_code),
 }
 
 
@@ -38,6 +40,7 @@ STANDARDS: dict[str, tuple[str, Callable[..., Any]]] = {
     "dvb-s2": ("N,RATE", bj.dvb_s2_code),
     "ccsds": ("N", bj.ccsds_code),
     "ar4ja": ("K,RATE", bj.ar4ja_code),
+    "beidou": ("NAME", bj.beidou_code),
 }
 
 
@@ -53,6 +56,7 @@ def list_standards(only: str | None = None) -> str:
         "dvb-s2": [f"N {n}, RATE {words(fixed.dvb_s2_rates(n))}" for n in fixed.DVB_S2_LENGTHS],
         "ccsds": [f"N {words(fixed.CCSDS_LENGTHS)}"],
         "ar4ja": [f"K {words(fixed.AR4JA_DIMENSIONS)}", f"RATE {words(fixed.AR4JA_RATES)}"],
+        "beidou": [f"over GF(64): NAME {words(BEIDOU_CODES)}"],
     }
     names = [only] if only else STANDARDS
     return "\n".join("\n    ".join([f"{x}:{STANDARDS[x][0]}", *choices[x]]) for x in names)
@@ -76,6 +80,13 @@ def _standard(name: str, rest: str) -> Any:
         raise InputError(f"cannot read {name}:{rest}: write {name}:{usage}") from None
 
 
+def _number(text: str, what: str) -> float:
+    """A polynomial is best written as 0b1000011 or 0x43."""
+    return (
+        int(text, 0) if re.fullmatch(r"0b[01]+|0x[\da-fA-F]+", text) else parse_number(text, what)
+    )
+
+
 def _one_or_more(text: str) -> int | list[int]:
     return [int(word) for word in text.split("/")] if "/" in text else int(text)
 
@@ -91,8 +102,9 @@ def parse_code(text: str, ensemble: bool = False, takes_links: bool = False) -> 
             raise InputError(f"this takes one code block, such as {found.code.standard.name}")  # type: ignore[union-attr]
         return found
     if os.path.exists(text) or name not in _CONSTRUCTIONS:
-        path, given = split_file(text, "block_size", "name", "indices_from")
-        options: Any = {x: y if x == "name" else parse_number(y, x) for x, y in given.items()}
+        words = "name", "entries"
+        path, given = split_file(text, "block_size", "indices_from", "q", "polynomial", *words)
+        options: Any = {x: y if x in words else _number(y, x) for x, y in given.items()}
         return bj.load_code(path, **options)
     usage, build = _CONSTRUCTIONS[name]
     rest, has_seed, seed = rest.partition(",seed=")
@@ -106,7 +118,8 @@ def parse_code(text: str, ensemble: bool = False, takes_links: bool = False) -> 
             numbers.append({int(degree): float(share) for degree, share in pairs})
         if name == "gallager" and ensemble and not has_seed:
             return bj.GallagerEnsemble(*numbers)
-        return build(key, *numbers) if name in ("gallager", "regular", "peg") else build(*numbers)
+        is_random = name in ("gallager", "regular", "peg", "galois")
+        return build(key, *numbers) if is_random else build(*numbers)
     except InputError:
         raise
     except (TypeError, ValueError):

@@ -9,8 +9,19 @@ from collections.abc import Collection
 
 from bethejax.errors import InputError
 
-STANDARDS = "nr", "nr-tb", "wifi", "wimax", "dvb-s2", "ccsds", "ar4ja"
-CONSTRUCTIONS = "gallager", "regular", "peg", "qc", "hamming", "bch", "tanner", "array", "margulis"
+STANDARDS = "nr", "nr-tb", "wifi", "wimax", "dvb-s2", "ccsds", "ar4ja", "beidou"
+CONSTRUCTIONS = (
+    "gallager",
+    "regular",
+    "peg",
+    "qc",
+    "hamming",
+    "bch",
+    "tanner",
+    "array",
+    "margulis",
+    "galois",
+)
 CHANNELS = "awgn", "rayleigh", "bsc", "bec", "qpsk", "qam16", "qam64", "mimo", "isi"
 PRESETS = "near-ml", "near-ml-short", "quantum", "correlated"
 ENERGY = "check_counting", "bit_counting", "potential", "factors"

@@ -10,7 +10,8 @@ from bethejax.errors import InputError
 CODE_HELP = (
     "A matrix file, also as FILE:block_size=Z or FILE:name=H; a standard, such as nr:512,1024 or "
     "wifi:648,5/6, which `bethejax info` lists; or gallager:486,3,6, regular:1008,3,6, "
-    "peg:1000,500,3, qc:31,1,2,4/5,10,20, hamming:3, bch:63,45, tanner, margulis or array:17,3,6."
+    "peg:1000,500,3, qc:31,1,2,4/5,10,20, hamming:3, bch:63,45, tanner, margulis, array:17,3,6 "
+    "or, over GF(64), galois:96,2,4,64."
 )
 CodeArgument = Annotated[str, Argument(metavar="CODE", help=CODE_HELP)]
 DECODER_HELP = (

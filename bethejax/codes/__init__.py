@@ -11,7 +11,9 @@ from bethejax.codes.code import (
     from_edges,
     has_repeats,
     is_sent_whole,
+    refuse_symbols,
     sent_as,
+    tanner_matrix,
     uncoded,
 )
 from bethejax.codes.constructions.algebraic import quasi_cyclic

@@ -24,7 +24,7 @@ from bethejax.sharding import over_frames
 
 MAX_NODES = 2**22
 MAX_EDGES = 2**26
-NOT_BINARY = "A code over GF(4) or a larger field is not binary: give its binary image"
+NOT_BINARY = "A code over GF(4) or larger is not binary: give its q to galois_code or load_code"
 
 
 class Standard(NamedTuple):
@@ -215,6 +215,19 @@ def is_sent_whole(code: Code) -> bool:
 def has_repeats(code: Code) -> bool:
     """Whether `transmit` sends some bit more than once."""
     return code.num_sent > code.num_bits - (0 if code.unsent is None else code.unsent.shape[-1])
+
+
+def tanner_matrix(code: Code) -> scipy.sparse.csr_array:
+    """The ones of the graph that a decoder works on. Over GF(q) it is that of the symbols."""
+    return getattr(code, "to_symbol_matrix", code.to_matrix)().sign()
+
+
+def refuse_symbols(code: object, user: str) -> None:
+    if hasattr(code, "to_symbol_matrix"):
+        raise InputError(
+            f"{user} takes binary codes, and not {code}. For its binary image, pass "
+            "Code.from_matrix(code.to_matrix())"
+        )
 
 
 def sent_as(code: Code, sending: Sending) -> Any:

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from bethejax.codes.code import Code
+from bethejax.codes.code import Code, tanner_matrix
 
 
 def four_cycles(code: Code) -> int:
     """The number of cycles of length 4."""
-    matrix = code.to_matrix()
+    matrix = tanner_matrix(code)
     by_checks = (np.bincount(matrix.indices) ** 2).sum() <= (np.diff(matrix.indptr) ** 2.0).sum()
     overlaps = scipy.sparse.triu(matrix @ matrix.T if by_checks else matrix.T @ matrix, 1).data
     return int((overlaps * (overlaps - 1) // 2).sum())
@@ -23,7 +23,7 @@ def girth(code: Code) -> float:
     >>> bj.girth(bj.tanner())
     8
     """
-    matrix = code.to_matrix()
+    matrix = tanner_matrix(code)
     graph = scipy.sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")
     parts = scipy.sparse.csgraph.connected_components(graph, return_labels=False)
     shortest = math.inf

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bethejax.codes.code import Code
+from bethejax.codes.code import Code, refuse_symbols
 from bethejax.codes.layout import degrees_of, lay_out
 from bethejax.errors import InputError
 from bethejax.pytree import replace
@@ -25,6 +25,8 @@ def stack_codes(codes: Iterable[Code]) -> Code:
     codes = list(codes)
     if not codes or not all(isinstance(code, Code) and not code.batch_shape for code in codes):
         raise InputError("stack_codes takes one or more single codes")
+    for code in codes:
+        refuse_symbols(code, "stack_codes")
     shapes = {(x.num_bits, x.num_checks, x.num_edges, len(x.punctured)) for x in codes}
     if len(shapes) > 1:
         raise InputError(

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from bethejax.bethe import fisher
 from bethejax.decoders.contract import Needs
 from bethejax.decoders.descent import Descent, GradientDecoder
 from bethejax.kernels import Field, Fields, Graph
@@ -48,7 +47,7 @@ class PaperBL(GradientDecoder):
             return self.energy_in_use().lagrangian(graph, Fields(h, edge))
 
         gradient = jax.grad(lambda h: lagrangian(h).sum())(h)
-        natural = gradient / fisher(h)  # (37): the Fisher matrix H is diag(sech² h)
+        natural = gradient / graph.fisher(h)  # (37): the Fisher matrix H is diag(sech² h)
         h, memory = self.descend(graph, state, index, natural, lagrangian)  # (35): h - k H⁻¹ ∂G/∂h
         return Descent(Fields(graph.clip(h, self.max_llr), edge), memory)
 

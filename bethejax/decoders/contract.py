@@ -78,15 +78,15 @@ class Decoder(Model, Generic[State]):
 
     def needs(self) -> Needs:
         """By default plain fields, and layers if a decoder within this one needs them."""
-        return Needs(layers=any(x.needs().layers for x in _parts(self, Decoder)))
+        return Needs(layers=any(x.needs().layers for x in parts_of(self, Decoder)))
 
     def energy_in_use(self) -> Energy:
         """What traces, ln Z, OSD and the count of ML errors go by.
 
         By default the first `Energy` among the fields, that of a decoder within, or Bethe's.
         """
-        within = (x.energy_in_use() for x in _parts(self, Decoder))
-        return next(itertools.chain(_parts(self, Energy), within), _BETHE)
+        within = (x.energy_in_use() for x in parts_of(self, Decoder))
+        return next(itertools.chain(parts_of(self, Energy), within), _BETHE)
 
     def decide(self, graph: Graph, state: State) -> Decision:
         """The answer so far, and whether to stop. By default the signs, at the first codeword."""
@@ -100,7 +100,8 @@ class Decoder(Model, Generic[State]):
         return self.step(graph, state, index)
 
 
-def _parts(decoder: Decoder, kind: type) -> list[Any]:
+def parts_of(decoder: Decoder, kind: type) -> list[Any]:
+    """The decoders or energies among its fields."""
     # Each call to a driver comes here several times, so we pass over the plain settings at once.
     fields = [getattr(decoder, name) for name in field_names(decoder)]
     fields = [x for x in fields if x is not None and not isinstance(x, (str, int, float))]

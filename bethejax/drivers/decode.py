@@ -24,11 +24,12 @@ from bethejax.machinery.jax_rules import transformable
 from bethejax.machinery.runs import Attempt, on_each_device
 from bethejax.machinery.warm_starts import with_cold_retry
 from bethejax.pytree import is_traced, replace
+from bethejax.values import FactorModel, presented
 
 
 def decode(
     decoder: Decoder,
-    code: Code | SpinModel,
+    code: Code | SpinModel | FactorModel,
     llr: ArrayLike | None = None,
     max_steps: int = 100,
     *,
@@ -44,7 +45,7 @@ def decode(
 
     Args:
         decoder: the update rule.
-        code: one code, or a batch of them from `vmap`; or a spin model, in place of `llr` too.
+        code: one code, or a batch of them from `vmap`; or a model, in place of `llr` too.
         llr: log P(0)/P(1), shape (..., num_bits).
         max_steps: the limit on outer steps.
         syndrome: look for H @ bits = syndrome; shape (..., num_checks).
@@ -69,11 +70,14 @@ def decode(
     batch = make_batch(code, llr, syndrome, check_llr, start, data, read_llr=float_rows)
     if not is_traced(max_steps):
         max_steps = whole_number("max_steps", np.asarray(max_steps).item())
-    run, batch = with_engine(*Decoding.checked(decoder, batch, tiling, max_steps))
+    code, (run, batch) = (
+        batch.code,
+        with_engine(*Decoding.checked(decoder, batch, tiling, max_steps)),
+    )
     given = llr if isinstance(llr, Array) else batch.llr  # Under `jit`, a cast would hide it.
     if run.native is None or batch.llr.size <= FEW_LLRS:
         refuse_nans("llr", given)
-        return _decode(run, batch)
+        return presented(_decode(run, batch), code, batch.llr)
     # A search for NaNs would take a fifth of a kernel's time, and no codeword comes from one.
     result = _decode(run, batch)
     if is_traced(result.is_codeword) or not np.asarray(result.is_codeword).all():
@@ -82,7 +86,10 @@ def decode(
 
 
 def explain(
-    decoder: Decoder, code: Code | SpinModel, llr: ArrayLike | None = None, **options: Any
+    decoder: Decoder,
+    code: Code | SpinModel | FactorModel,
+    llr: ArrayLike | None = None,
+    **options: Any,
 ) -> str:
     """Say which engine `decode` would run, what the lanes of its vectors hold, and why.
 

@@ -14,18 +14,18 @@ from bethejax.arguments import real_rows
 from bethejax.bethe import Energy, check_energy, reduced, refuse_factors
 from bethejax.codes import Code, SpinModel
 from bethejax.errors import InputError
-from bethejax.factors import Wiring, extended
 from bethejax.kernels import Fields, Graph
 from bethejax.machinery import Batch, compiled, on_each_device, tiles
 from bethejax.machinery import batch as batches
 from bethejax.machinery.framewise import framewise
-from bethejax.machinery.with_factors import wiring_of
+from bethejax.machinery.with_factors import beyond_checks, whole_graph
 from bethejax.networks import Constant
 from bethejax.pytree import held_still, replace
+from bethejax.values import FactorModel, refuse_many_values
 
 
 def free_energy(
-    code: Code | SpinModel,
+    code: Code | SpinModel | FactorModel,
     llr: ArrayLike | None = None,
     fields: Fields | None = None,
     *,
@@ -49,7 +49,7 @@ def free_energy(
 
 
 def lagrangian(
-    code: Code | SpinModel,
+    code: Code | SpinModel | FactorModel,
     llr: ArrayLike | None = None,
     fields: Fields | None = None,
     *,
@@ -67,7 +67,7 @@ def lagrangian(
 
 
 def reduced_free_energy(
-    code: Code | SpinModel,
+    code: Code | SpinModel | FactorModel,
     llr: ArrayLike | None = None,
     bit_fields: ArrayLike | None = None,
     *,
@@ -89,6 +89,7 @@ def reduced_free_energy(
     >>> round(float(jnp.exp(-bj.reduced_free_energy(code, jnp.zeros(3), jnp.zeros(3)))))
     4
     """
+    refuse_many_values(code, "reduced_free_energy")
     batch, bit_fields = problem(code, llr, bit_fields, syndrome, check_llr, data)
     if bit_fields is None or isinstance(bit_fields, Fields):
         raise InputError("bit_fields must be an array of shape (..., num_bits), such as fields.bit")
@@ -104,10 +105,10 @@ def _edge_fields(energy: Energy, graph: Graph, fields: Fields) -> Array:
 
 
 def problem(
-    code: Code | SpinModel, llr: PyTree, fields: PyTree, *more: PyTree
+    code: Code | SpinModel | FactorModel, llr: PyTree, fields: PyTree, *more: PyTree
 ) -> tuple[Batch, PyTree]:
-    """Sort out the arguments, in which a spin model may stand for both `code` and `llr`."""
-    if isinstance(code, SpinModel) and fields is None:
+    """Sort out the arguments, in which a model may stand for both `code` and `llr`."""
+    if isinstance(code, SpinModel | FactorModel) and fields is None:
         llr, fields = None, llr
     syndrome, check_llr, data = more
     return batches.make_batch(code, llr, syndrome, check_llr, data=data), fields
@@ -122,16 +123,15 @@ def evaluate(function: Callable[..., Array], energy: Energy, batch: Batch, field
     dtype = np.result_type(batch.llr.dtype, fields.bit.dtype, fields.edge.dtype)
     reals = {"llr": batch.llr, "check_llr": batch.check_llr, "start": fields}
     batch = replace(batch, **jax.tree.map(lambda x: x.astype(dtype), reals))
-    batch = batch.for_energy(energy, "fields")
-    wiring = None if energy.factors is None else wiring_of(energy, batch.code)
+    batch, wiring = batch.for_energy(energy, "fields"), beyond_checks(energy, batch.code)
     return _evaluate((Constant(function), energy, wiring), batch)
 
 
 @on_each_device
 @framewise
 @compiled
-def _evaluate(settings: tuple[Constant, Energy, Wiring | None], batch: Batch) -> Array:
+def _evaluate(settings: tuple[Constant, Energy, PyTree], batch: Batch) -> Array:
     (function, energy, wiring), graph = settings, tiles.one_tile(batch)
-    graph = graph if wiring is None else extended(graph, wiring)
+    graph = whole_graph(graph, wiring)
     values = tiles.frames_first(function.value(energy, graph, graph.start))
     return batches.blank_invalid(values, batch.is_valid())

@@ -22,6 +22,9 @@ from bethejax.machinery.with_factors import WiredEnergy, wired_energy
 from bethejax.networks import Constant
 from bethejax.pytree import Frozen, is_traced
 from bethejax.sharding import vary_like
+from bethejax.values import FactorModel, Structure, presented
+from bethejax.values.enumeration import count_states, enumerated
+from bethejax.values.preparing import ModelRows
 
 MAX_FREE_BITS = 24
 _BLOCK_BITS = 10
@@ -35,15 +38,19 @@ class Exact(Frozen):
         llr: the exact posterior LLRs, whose signs are the MPM decisions; shape (..., num_bits).
         codeword: the MAP codeword, int8, shape (..., num_bits).
         log_partition: ln Z, with Z = Σ exp(Σ_l x_l llr_l / 2) over the codewords; shape (...).
+        values: the likeliest state of variables with many values, shape (..., variables).
+        marginals: for a `FactorModel`, as in `FixedPoint`. Its `codeword` is its `values`.
     """
 
     llr: Array
     codeword: Array
     log_partition: Array
+    values: Array = None  # type: ignore[assignment]
+    marginals: Array = None  # type: ignore[assignment]
 
 
 def exact(
-    code: Code | SpinModel,
+    code: Code | SpinModel | FactorModel,
     llr: ArrayLike | None = None,
     *,
     syndrome: ArrayLike | None = None,
@@ -51,7 +58,7 @@ def exact(
     energy: Energy | None = None,
     data: SideInformation = None,
 ) -> Exact:
-    """Sum over all codewords, of which there may be 2**24. Differentiable.
+    """Sum over all codewords, or all states of a model: up to 2**24. Differentiable.
 
     With soft checks, or a code that JAX is tracing, the sum is over all words instead, so the
     limit is 24 bits. A syndrome that no word has gives ln Z = -inf and NaN LLRs.
@@ -63,8 +70,12 @@ def exact(
     [0, 0, 0, 0, 0, 0, 0]
     """
     batch = batches.make_batch(code, llr, syndrome, check_llr, data=data)
-    code = batch.code
-    energy = wired_energy(check_energy(energy), code)
+    code, energy = batch.code, check_energy(energy)
+    if isinstance(code, ModelRows):
+        count_states(code.structure)
+        found = on_each_device(_of_model)((code.structure, energy), batch.for_energy(energy))
+        return presented(found, code, batch.llr)
+    energy = wired_energy(energy, code)
     is_plain = batch.check_llr is None and batch.has_one_code and not is_traced(code)
     free_bits = max(code.num_bits - code.num_checks, 0) if is_plain else code.num_bits
     if is_plain and free_bits <= MAX_FREE_BITS:
@@ -75,7 +86,14 @@ def exact(
             f"and the limit is 2**{MAX_FREE_BITS}"
         )
     gf2.check_dense_size("exact", code.num_checks, code.num_bits)
-    return on_each_device(_exact)((Constant((free_bits, is_plain)), energy), batch)
+    found = on_each_device(_exact)((Constant((free_bits, is_plain)), energy), batch)
+    return presented(found, code, batch.llr)
+
+
+@compiled
+def _of_model(settings: tuple[Structure, Energy], batch: Batch) -> Exact:
+    logs, best, log_partition = enumerated(*settings, tiles.to_rows(batch))
+    return batches.blank_invalid(Exact(logs, best, log_partition, best), batch.is_valid())
 
 
 @compiled

@@ -26,6 +26,7 @@ from bethejax.machinery.framewise import framewise
 from bethejax.machinery.hardware import Tiling, make_plan
 from bethejax.machinery.runs import Run, on_each_device
 from bethejax.pytree import Frozen, held_still, is_traced, replace, static
+from bethejax.values import FactorModel, presented
 
 
 class FixedPoint(Frozen):
@@ -41,6 +42,9 @@ class FixedPoint(Frozen):
         is_capped: whether `max_llr` moved the means; such a frame has not converged. Shape (...).
         is_unstable: whether the fields rest where the least push would drive them away, as on a
             saddle; such a frame has not converged. Shape (...).
+        marginals: for variables with many values, shape (..., variables, largest size), with 0
+            past a size. A `FactorModel`'s `llr` has that shape too: ln of each marginal over the
+            largest.
     """
 
     llr: Array
@@ -49,10 +53,13 @@ class FixedPoint(Frozen):
     steps: Array
     is_capped: Array = None  # type: ignore[assignment]
     is_unstable: Array = None  # type: ignore[assignment]
+    marginals: Array = None  # type: ignore[assignment]
 
     @property
     def magnetisation(self) -> Array:
         """The mean of each spin, with bit 0 as +1."""
+        if self.marginals is not None and self.marginals.ndim == self.llr.ndim:
+            raise InputError("this model's variables are no spins: use `marginals`")
         return jnp.tanh(self.llr / 2)
 
 
@@ -64,7 +71,7 @@ class _Settling(Run):
 
 def fixed_point(
     decoder: Decoder,
-    code: Code | SpinModel,
+    code: Code | SpinModel | FactorModel,
     llr: ArrayLike | None = None,
     max_steps: int = 2000,
     *,
@@ -92,7 +99,8 @@ def fixed_point(
     if not is_traced(tolerance) and not tolerance > 0:
         raise InputError(f"tolerance must be positive, not {tolerance!r}")
     limit = whole_number("max_steps", max_steps)
-    return _fixed_point(*with_engine(*_Settling.checked(decoder, batch, tiling, tolerance, limit)))
+    point = _fixed_point(*with_engine(*_Settling.checked(decoder, batch, tiling, tolerance, limit)))
+    return presented(point, batch.code, batch.llr)
 
 
 class _Ending(NamedTuple):

@@ -25,6 +25,7 @@ from bethejax.machinery.hardware import Tiling, make_plan
 from bethejax.machinery.reverse_mode import checkpointed_scan, in_differentiable_form, stored_states
 from bethejax.machinery.runs import Attempt, Run, on_each_device, on_either_arithmetic
 from bethejax.pytree import Frozen, replace, static
+from bethejax.values import FactorModel, presented
 
 
 class Trace(Frozen):
@@ -39,6 +40,7 @@ class Trace(Frozen):
         unsatisfied: the number of checks that the hard decisions violate.
         is_capped: whether `max_llr` keeps the frame from a codeword, shape (...). Under `jit`,
             `vmap` or `grad`, whether it may.
+        marginals: for a `FactorModel`, as in `FixedPoint` but after each step.
     """
 
     llr: Array
@@ -48,6 +50,7 @@ class Trace(Frozen):
     residual: Array | None = None
     unsatisfied: Array | None = None
     is_capped: Array = None  # type: ignore[assignment]
+    marginals: Array = None  # type: ignore[assignment]
 
 
 class Unrolling(Run):
@@ -59,7 +62,7 @@ class Unrolling(Run):
 
 def unroll(
     decoder: Decoder,
-    code: Code | SpinModel,
+    code: Code | SpinModel | FactorModel,
     llr: ArrayLike | None = None,
     steps: int | None = None,
     *,
@@ -80,12 +83,12 @@ def unroll(
     >>> bj.unroll(bj.BL(), bj.hamming(3), jnp.ones((5, 7)), steps=20).llr.shape
     (5, 20, 7)
     """
-    if isinstance(code, SpinModel) and steps is None:
+    if isinstance(code, SpinModel | FactorModel) and steps is None:
         llr, steps = None, llr  # type: ignore[assignment]
     batch = make_batch(code, llr, syndrome, check_llr, start, data)
     steps = whole_number("steps", steps)
-    run, batch = Unrolling.checked(decoder, batch, tiling, steps, diagnostics, last_only)
-    return _unroll(*with_engine(run, batch))
+    given = Unrolling.checked(decoder, batch, tiling, steps, diagnostics, last_only)
+    return presented(_unroll(*with_engine(*given)), batch.code, batch.llr)
 
 
 @in_differentiable_form

@@ -27,6 +27,7 @@ from bethejax.machinery.resting import UntilRest
 from bethejax.machinery.runs import Attempt, Driver, Run, on_either_arithmetic, wrapper
 from bethejax.machinery.threads import count_threads, in_threads
 from bethejax.machinery.with_factors import WiredDecoder
+from bethejax.machinery.with_values import ValueEnergy
 from bethejax.pytree import Frozen, is_traced, replace, static
 
 AnyRun = TypeVar("AnyRun", bound=Run)
@@ -67,6 +68,8 @@ def _plan(run: Run, batch: Batch) -> Any:
         return Refusal("the device is no CPU")
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return Refusal("`jit` is turned off")
+    if isinstance(run.decoder.energy_in_use(), ValueEnergy):
+        return Refusal("the variables have many values")
     if isinstance(run.decoder, WiredDecoder | UntilRest):
         return Refusal("the model has factors, or is run until it rests")
     try:

@@ -25,6 +25,8 @@ class Decoded(Frozen):
             `max_steps` means that the beliefs came to rest, undisturbed by the cap or by rounding.
         is_capped: whether `max_llr` has cost the frame a better answer, or leaves a model's strong
             conflict unsettled, shape (...).
+        values: the decisions on variables with many values, shape (..., variables).
+        marginals: for a `FactorModel`, as in `FixedPoint`. It has no `bits`.
     """
 
     bits: Array
@@ -32,6 +34,8 @@ class Decoded(Frozen):
     is_codeword: Array
     steps: Array
     is_capped: Array = None  # type: ignore[assignment]
+    values: Array = None  # type: ignore[assignment]
+    marginals: Array = None  # type: ignore[assignment]
 
 
 class Decoding(Run):

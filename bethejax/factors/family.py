@@ -23,6 +23,7 @@ from bethejax.kernels.devices import full_precision
 from bethejax.pytree import Model, is_traced, replace, static
 
 MAX_TABLE_BITS = 16
+MAX_ENTRIES = 2**28  # of the tables on variables with many values
 
 
 class Factors(Model):
@@ -41,6 +42,7 @@ class Factors(Model):
             `jax.tree_util.Partial` or of a network are leaves.
         may_forbid: False promises that ψ is never 0, which spares a test in each step of `decode`.
 
+    In a `factor_graph` the variables may have any numbers of values, which then stand for the 2s.
     The methods are for the library.
 
     >>> either = bj.Factors([[0, 1]], table=[[-jnp.inf, 0.0], [0.0, 0.0]])  # x0 or x1
@@ -195,6 +197,15 @@ def as_families(factors: object) -> tuple[Factors, ...] | None:
     return None if factors is None else tuple(given) or None
 
 
+def check_binary(family: Factors) -> None:
+    slots = None if family.table is None else family.bits.shape[1]
+    if slots and (sizes := family.table.shape[-slots:]) != (2,) * slots:
+        raise InputError(
+            f"on {slots} bits a table needs shape {(2,) * slots}, not {sizes}. For variables with "
+            "more values, use factor_graph"
+        )
+
+
 def _checked_table(table: Any, count: int, slots: int) -> Any:
     if slots > MAX_TABLE_BITS:
         raise InputError(
@@ -209,15 +220,19 @@ def _checked_table(table: Any, count: int, slots: int) -> Any:
             f"the table must hold log weights, not {array.dtype}. For the allowed states as "
             "booleans, pass jnp.where(allowed, 0, -jnp.inf)"
         )
-    if array.shape not in ((count, *[2] * slots), (2,) * slots, (1, *[2] * slots)):
+    sizes = array.shape[-slots:]
+    if array.shape[:-slots] not in ((count,), (), (1,)) or len(sizes) < slots or 0 in sizes:
         raise InputError(
             f"for {count} factors of {slots} bits the table needs shape {(count, *[2] * slots)}, "
-            f"or {(2,) * slots} for all of them, not {array.shape}"
+            f"or {(2,) * slots} for all of them, not {array.shape}. For variables with many "
+            "values, their sizes replace the 2s"
         )
+    if array.size > MAX_ENTRIES and set(sizes) != {2}:
+        raise InputError(f"{array.size:,} entries are beyond the limit of {MAX_ENTRIES:,}")
     if is_traced(array):
         return array + 0.0
     if not (array < np.inf).all():
         raise InputError("a log weight may be -inf, but neither inf nor NaN")
-    for factor in np.flatnonzero(np.isneginf(array.reshape(-1, 2**slots)).all(1))[:1]:
+    for factor in np.flatnonzero(np.isneginf(array.reshape(-1, math.prod(sizes))).all(1))[:1]:
         raise InputError(f"the table of factor {factor} forbids every state")
     return table if isinstance(table, Array) and array.dtype.kind == "f" else array.astype(float)

@@ -15,7 +15,7 @@ from bethejax.kernels.check_rules import CheckRule, is_min_sum
 from bethejax.kernels.devices import unfolded
 from bethejax.kernels.layers import LayerRun, sweep_layers
 
-_MOST_SLOTS_IN_TURN = 64
+MOST_SLOTS_IN_TURN = 64
 
 
 class FactorLayer(Layer):
@@ -34,11 +34,11 @@ class FactorLayer(Layer):
     def slot_by_slot(
         self, update: Callable[[PyTree, Field, Field], Field], bit: PyTree, edge: Field
     ) -> Field:
-        if (slots := len(edge := as_field(edge))) > _MOST_SLOTS_IN_TURN:
+        if (slots := len(edge := as_field(edge))) > MOST_SLOTS_IN_TURN:
             raise InputError(
                 f"this decoder updates one edge after another, as CCCP does, so it would work out "
                 f"a factor of {slots} bits {slots} times in each sweep. It takes factors of up to "
-                f"{_MOST_SLOTS_IN_TURN} bits: use BP or BL"
+                f"{MOST_SLOTS_IN_TURN} bits: use BP or BL"
             )
 
         def visit(edge: Array, slot: Array) -> tuple[Array, None]:

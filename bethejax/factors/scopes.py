@@ -15,25 +15,17 @@ from bethejax.errors import InputError
 from bethejax.pytree import is_traced
 
 
-class Scopes:
-    """An array (factors, slots) of bit numbers that can be hashed, to be part of a structure."""
+class Hashed:
+    """An array of whole numbers that can be hashed, to be part of a structure."""
 
-    def __init__(self, bits: ArrayLike) -> None:
-        self.array = _checked(bits)
+    def __init__(self, values: ArrayLike) -> None:
+        self.array = np.array(values, np.int32)
         self.array.flags.writeable = False
         self.digest = hashlib.sha256(self.array.tobytes()).hexdigest()[:16]
 
     @property
     def shape(self) -> Shape:
         return self.array.shape
-
-    @functools.cached_property
-    def layers(self) -> Indices:
-        """A table [layer, place] of factors that share no bit, padded with their number."""
-        count, slots = self.shape
-        rows = np.ones(self.array.size), self.array.ravel(), slots * np.arange(count + 1)
-        table = disjoint_layers(scipy.sparse.csr_array(rows), np.arange(count))
-        return table[table[:, 0] < count]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Indices:
         return np.array(self.array, dtype, copy=copy)
@@ -45,13 +37,28 @@ class Scopes:
         return self.array[index]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Scopes) and repr(self) == repr(other)
+        return isinstance(other, Hashed) and repr(self) == repr(other)
 
     def __hash__(self) -> int:
         return hash(self.digest)
 
     def __repr__(self) -> str:
-        return f"<{self.shape[0]} x {self.shape[1]}, {self.digest}>"
+        return f"<{' x '.join(map(str, self.shape))}, {self.digest}>"
+
+
+class Scopes(Hashed):
+    """Bit numbers, of shape (factors, slots)."""
+
+    def __init__(self, bits: ArrayLike) -> None:
+        super().__init__(_checked(bits))
+
+    @functools.cached_property
+    def layers(self) -> Indices:
+        """A table [layer, place] of factors that share no bit, padded with their number."""
+        count, slots = self.shape
+        rows = np.ones(self.array.size), self.array.ravel(), slots * np.arange(count + 1)
+        table = disjoint_layers(scipy.sparse.csr_array(rows), np.arange(count))
+        return table[table[:, 0] < count]
 
 
 def _checked(bits: ArrayLike) -> Indices:
@@ -71,4 +78,4 @@ def _checked(bits: ArrayLike) -> Indices:
         raise InputError(f"bits must be from 0 to {MAX_NODES - 1:,}, and {MAX_EDGES:,} at most")
     for factor in np.flatnonzero((np.diff(np.sort(array)) == 0).any(1))[:1]:
         raise InputError(f"factor {factor} names a bit twice: {array[factor].tolist()}")
-    return array.astype(np.int32)
+    return array

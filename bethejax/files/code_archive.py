@@ -12,11 +12,15 @@ from bethejax.codes.sending import PAST_THE_END, Sending
 from bethejax.files import disk
 from bethejax.files.disk import PathLike
 from bethejax.pytree import replace
+from bethejax.values import GaloisCode, galois_code
 
 
 def write(path: PathLike, code: Code) -> bytes:
-    scipy.sparse.save_npz(file := io.BytesIO(), code.to_matrix())
+    matrix = code.to_symbol_matrix() if isinstance(code, GaloisCode) else code.to_matrix()
+    scipy.sparse.save_npz(file := io.BytesIO(), matrix)
     members: dict[str, Any] = disk.read_npz(path, file.getvalue()) | {"punctured": code.punctured}
+    if isinstance(code, GaloisCode):
+        members |= {"q": code.q, "polynomial": code.polynomial}
     if (sending := code.sending) is not None:
         members |= {"sent": sending.selected, "versions": np.array(sending.versions, int)}
         members |= {"bits_per_symbol": sending.bits_per_symbol or 0}
@@ -34,13 +38,17 @@ def is_sparse(members: dict[str, np.ndarray]) -> bool:
     return {"format", "shape", "data"} <= members.keys()
 
 
-def read(path: PathLike, data: bytes, members: dict[str, np.ndarray]) -> Code:
+def read(path: PathLike, data: bytes, members: dict[str, np.ndarray], field: Any = None) -> Code:
+    """`field` is the size and the polynomial of a field, for a file that does not name one."""
     with disk.blaming(path, "SciPy sparse matrix"):
         check_size(*members["shape"].tolist())
         matrix = scipy.sparse.load_npz(io.BytesIO(data))
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)
-    code = Code.from_matrix(matrix).puncture(members.get("punctured", []))
+        if "q" in members:
+            field = members["q"].item(), members["polynomial"].item()
+    code = Code.from_matrix(matrix) if field is None else galois_code(matrix, *field)
+    code = code.puncture(members.get("punctured", []))
     with disk.blaming(path, "record of a standard's code"):
         if "layer" in members:
             code = _layered(code, members["layer"], str(members["standard"]))

@@ -19,13 +19,16 @@ from bethejax.files import (
     columns,
     disk,
     foreign,
+    galois_files,
     index_formats,
     literals,
     tables,
     text_formats,
 )
 from bethejax.files.disk import PathLike
+from bethejax.files.galois_files import FieldOptions
 from bethejax.files.tables import Line
+from bethejax.values import galois_code
 
 _BINARY_HINT = "The binary formats for a matrix are .npy, .npz, .mat and Neal's .pchk"
 _FIELD_ELEMENT = re.compile(r"(?:[awαω]|alpha|omega)(?:\^?\d+|[²³]|\+1)?")
@@ -35,6 +38,7 @@ class Options(NamedTuple):
     block_size: int | None
     name: str | None
     indices_from: int | None
+    field: FieldOptions | None = None
 
 
 def read(path: PathLike, data: bytes, options: Options) -> Code:
@@ -49,8 +53,16 @@ def read(path: PathLike, data: bytes, options: Options) -> Code:
         matrix = archives.pick(path, {"": disk.read_npy(path, data)}, options.name)
     elif data.startswith(disk.ZIP_MAGIC) or kind == "npz":
         if code_archive.is_sparse(members := disk.read_npz(path, data)):
-            _refuse_options(path, "a SciPy sparse matrix", options)
-            return code_archive.read(path, data, members)
+            field = (
+                options.field if "q" not in members and options.field and options.field.q else None
+            )
+            own = (
+                options._replace(field=FieldOptions(None, None, field.entries))
+                if field
+                else options
+            )
+            _refuse_options(path, "a SciPy sparse matrix", own)
+            return code_archive.read(path, data, members, field and field[:2])
         matrix = archives.read_npz(path, members, options.name, 2)
     elif archives.is_matlab(path, data):
         matrix = archives.read_matlab(path, data, options.name, 2)
@@ -62,14 +74,18 @@ def read(path: PathLike, data: bytes, options: Options) -> Code:
 
 
 def _refuse_options(path: PathLike, what: str, options: Options) -> None:
-    for name, value in zip(Options.__annotations__, options, strict=True):
+    given = dict(zip(Options.__annotations__, options, strict=True))
+    given |= dict(zip(FieldOptions.__annotations__, given.pop("field") or (), strict=False))  # type: ignore[arg-type]
+    for name, value in given.items():
         if value is not None:
             raise FormatError(path, f"this is {what}, which says all itself: leave out {name}")
 
 
 def _from_array(path: PathLike, matrix: Any, options: Options) -> Code:
+    if options.field is not None:
+        return _over_a_field(path, matrix, options)
     is_sparse = scipy.sparse.issparse(matrix)
-    if is_sparse and options[::2] != (None, None):
+    if is_sparse and (options.block_size, options.indices_from) != (None, None):
         _refuse_options(path, "a sparse matrix", options._replace(name=None))
     if is_sparse or matrix.ndim != 2 or matrix.dtype.kind not in "iuf":
         return Code.from_matrix(matrix)
@@ -84,6 +100,15 @@ def _from_array(path: PathLike, matrix: Any, options: Options) -> Code:
     return Code.from_matrix(matrix)
 
 
+def _over_a_field(path: PathLike, matrix: Any, options: Options) -> Code:
+    """In a whole matrix 0 is no edge, so its entries can only be values."""
+    _refuse_options(path, "a matrix over a field", options._replace(name=None, field=None))
+    assert options.field is not None
+    if options.field.q is None or options.field.entries not in (None, "values"):
+        raise FormatError(path, "a whole matrix over a field needs q=, and holds values")
+    return galois_code(matrix, options.field.q, options.field.polynomial)
+
+
 def _from_text(path: PathLike, text: list[str], options: Options) -> Code:
     kind = disk.extension(path)
     banner = next((line for line in text[:50] if "%matrixmarket" in line.lower()), "")
@@ -94,6 +119,10 @@ def _from_text(path: PathLike, text: list[str], options: Options) -> Code:
     if banner or kind == "mtx":
         _refuse_options(path, "a Matrix Market file", options)
         return text_formats.read_matrix_market(tables.Cursor(path, body), banner)
+    if options.block_size is options.indices_from is None and galois_files.is_non_binary_alist(
+        body
+    ):
+        return galois_files.read(path, text, body, options.field or FieldOptions(None, None, None))
 
     rows = columns.find_data(path, lines)
     widths = [len(row.cells) for row in rows]
@@ -112,7 +141,6 @@ def _from_text(path: PathLike, text: list[str], options: Options) -> Code:
     for own in body, tables.drop_titles([columns.without_words(line) for line in lines]):
         width = {"alist": 2, "qc": 3}.get(kind) or (len(own[0].cells) if own else 0)
         try:
-            text_formats.refuse_non_binary_alist(path, own)
             if width in (2, 3):
                 read = text_formats.read_alist if width == 2 else text_formats.read_qc
                 code = read(tables.Cursor(path, own))
@@ -122,7 +150,9 @@ def _from_text(path: PathLike, text: list[str], options: Options) -> Code:
     else:
         if failures and kind in ("alist", "qc"):
             raise failures[0]
-        if options.block_size is None and (guess := index_formats.read_indices(path, rows, None)):
+        if options.block_size is options.field is None and (
+            guess := index_formats.read_indices(path, rows, None)
+        ):
             return guess
         if failures:
             raise failures[0]
@@ -147,6 +177,8 @@ def _from_rows(path: PathLike, rows: list[Line], options: Options) -> Code:
         for cell in filter(_FIELD_ELEMENT.fullmatch, row.cells):
             cause = f"the matrix must be binary, but holds {cell!r}. {NOT_BINARY}"
             raise FormatError(path, cause, row.number)
+    if options.field is not None:
+        return _over_a_field(path, tables.table(path, rows), options)
     has_dashes = any("-" in row.cells for row in rows)
     rows = [Line(row.number, ["-1" if x == "-" else x for x in row.cells]) for row in rows]
     if options.block_size is not None:

@@ -8,8 +8,7 @@ import numpy as np
 
 from bethejax.codes import NOT_BINARY, Code, check_size, from_edges, quasi_cyclic
 from bethejax.errors import FormatError, InputError
-from bethejax.files.disk import PathLike
-from bethejax.files.tables import Cursor, Line, is_number
+from bethejax.files.tables import Cursor
 
 MAX_DENSE_ENTRIES = 2**28
 
@@ -79,37 +78,6 @@ def read_alist(cursor: Cursor) -> Code:
                 cause = f"{kinds[0]} {node} lists {kinds[1]} {index}, but not the other way round"
                 raise FormatError(cursor.path, f"the halves disagree: {cause}", line)
     return _from_pairs(by_check, (num_checks, num_bits))
-
-
-def refuse_non_binary_alist(path: PathLike, lines: list[Line]) -> None:
-    """Raise if the first line gives the size of a field, or a value follows each index."""
-    if len(lines) > 3 and (_names_a_field(lines) or _has_values(lines)):
-        raise FormatError(path, f"this is a non-binary alist. {NOT_BINARY}", lines[0].number)
-
-
-def _names_a_field(lines: list[Line]) -> bool:
-    """After bits, checks and field come perhaps the largest degrees, and then all degrees."""
-    if len(lines[0].cells) != 3 or not all(x.isdecimal() and len(x) < 9 for x in lines[0].cells):
-        return False
-    bits, checks, field = map(int, lines[0].cells)
-    cells = [x for line in lines[1 + (len(lines[1].cells) == 2) :] for x in line.cells]
-    degrees = [float(x) for x in cells[: bits + checks] if is_number(x)]
-    is_shift_table = all(len(line.cells) == bits for line in lines[1 : checks + 1])
-    is_balanced = min(degrees, default=-1) >= 0 and sum(degrees[:bits]) == sum(degrees[bits:])
-    return field > 2 and is_balanced and not is_shift_table
-
-
-def _has_values(lines: list[Line]) -> bool:
-    if len(lines) < 6 or len(lines[0].cells) != 2 or len(lines[1].cells) != 2:
-        return False
-    widths, first = [len(line.cells) for line in lines[2:4]], lines[4].cells
-    count = sum(cell != "0" for cell in first[::2])
-    return (
-        sorted(map(str, widths)) == sorted(lines[0].cells)
-        and len(first) % 2 == 0
-        and str(count) == lines[2].cells[0]
-        and 0 < count < sum(cell != "0" for cell in first)
-    )
 
 
 def write_alist(code: Code) -> str:

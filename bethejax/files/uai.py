@@ -1,4 +1,4 @@
-"""Binary factor graphs in the format of the UAI inference competitions."""
+"""Factor graphs in the format of the UAI inference competitions."""
 
 from __future__ import annotations
 
@@ -11,13 +11,15 @@ import numpy as np
 from bethejax.bethe import Energy
 from bethejax.codes import Code, uncoded
 from bethejax.codes.code import MAX_NODES
-from bethejax.errors import FormatError, warn
+from bethejax.errors import FormatError, InputError, warn
 from bethejax.factors import Factors
 from bethejax.factors.family import MAX_TABLE_BITS
 from bethejax.files import disk
 from bethejax.files.disk import PathLike
+from bethejax.values.models import FactorModel, factor_graph
+from bethejax.values.structure import check_rows
 
-Table = tuple[list[int], np.ndarray]  # its variables, and its weights with an axis for each
+Table = tuple[list[int], np.ndarray]  # its variables, and its log weights with an axis for each
 
 
 def load_uai(path: PathLike, evidence: PathLike | None = None) -> tuple[Code, np.ndarray, Energy]:
@@ -30,14 +32,56 @@ def load_uai(path: PathLike, evidence: PathLike | None = None) -> tuple[Code, np
         path: the model.
         evidence: a file that fixes some variables. Z is then the weight of that evidence.
     """
+    sizes, tables, known = _read(path, evidence, is_binary=True)
+    return uncoded(len(sizes)), *_as_energy(len(sizes), tables, known)
+
+
+def load_factor_graph(path: PathLike, evidence: PathLike | None = None) -> FactorModel:
+    """Read a MARKOV or BAYES model whose variables have any numbers of values.
+
+    Its ln Z is that of the file. Tables on one variable go into the fields, and a table may have
+    up to 16 variables.
+
+    Args:
+        path: the model.
+        evidence: a file that fixes some variables. Z is then the weight of that evidence.
+    """
+    sizes, tables, known = _read(path, evidence, is_binary=False)
+    fields, families = np.zeros((len(sizes), max(sizes))), collections.defaultdict(list)
+    for at, value in known.items():
+        fields[at, np.arange(max(sizes)) != value] = -np.inf
+    for scope, logs in tables:
+        if len(scope) > 1:
+            families[logs.shape].append((scope, logs))
+        else:
+            fields[scope or 0, : len(logs) if scope else None] += logs
+    columns = (zip(*family, strict=True) for family in families.values())
+    try:
+        return factor_graph(sizes, [Factors(x, table=np.array(y)) for x, y in columns], fields)
+    except InputError as error:
+        raise FormatError(path, str(error)) from None
+
+
+def _read(
+    path: PathLike, evidence: PathLike | None, is_binary: bool
+) -> tuple[list[int], list[Table], dict[int, int]]:
+    """The sizes, the tables of log weights without the known variables, and the known values."""
     words = _Words(path)
-    sizes = _variables(words)
+    sizes = _variables(words, is_binary)
     scopes = [_scope(words, sizes, at) for at in range(words.count("the number of tables"))]
-    tables = [(scope, _weights(words, sizes, scope, at)) for at, scope in enumerate(scopes)]
-    words.finish(f"the last of {len(tables)} tables")
+    given = [(scope, _weights(words, sizes, scope, at)) for at, scope in enumerate(scopes)]
+    words.finish(f"the last of {len(given)} tables")
     known = dict.fromkeys((at for at, size in enumerate(sizes) if size == 1), 0)
     known |= {} if evidence is None else _evidence(evidence, sizes)
-    return uncoded(len(sizes)), *_as_energy(evidence or path, len(sizes), tables, known)
+    tables = []
+    for at, (scope, weights) in enumerate(given):
+        weights = weights[tuple(known.get(variable, slice(None)) for variable in scope)]
+        if not weights.any():
+            cause = f"table {at} is 0 in every state that is allowed, so Z is 0"
+            raise FormatError(evidence or path, cause)
+        with np.errstate(divide="ignore"):
+            tables.append(([x for x in scope if x not in known], np.log(weights)))
+    return sizes, tables, known
 
 
 class _Words:
@@ -84,7 +128,7 @@ def _number(word: str) -> float:
         return np.nan
 
 
-def _variables(words: _Words) -> list[int]:
+def _variables(words: _Words, is_binary: bool) -> list[int]:
     if (kind := words.take(1, "its first word")[0]).upper() not in ("MARKOV", "BAYES"):
         raise words.error(f"a UAI model starts with MARKOV or BAYES, not {kind[:20]!r}")
     if not 1 <= (count := words.count("the number of variables")) <= MAX_NODES:
@@ -92,8 +136,17 @@ def _variables(words: _Words) -> list[int]:
     sizes = []
     for at in range(count):
         sizes.append(words.count(f"the number of values of variable {at}"))
-        if sizes[-1] not in (1, 2):
-            raise words.error(f"variable {at} has {sizes[-1]} values, and we take binary ones only")
+        if not sizes[-1]:
+            raise words.error(f"variable {at} has 0 values")
+        if is_binary and sizes[-1] > 2:
+            raise words.error(
+                f"variable {at} has {sizes[-1]} values, and load_uai takes binary ones only: use "
+                "load_factor_graph"
+            )
+    try:
+        check_rows(max(sizes), count, "variables")
+    except InputError as error:
+        raise words.error(str(error)) from None
     return sizes
 
 
@@ -111,8 +164,9 @@ def _weights(words: _Words, sizes: list[int], scope: list[int], at: int) -> np.n
     shape = [sizes[variable] for variable in scope]
     if (count := words.count(f"the length of table {at}")) != math.prod(shape):
         raise words.error(f"table {at} says it has {count} entries, but needs {math.prod(shape)}")
+    entries = words.take(count, f"the end of table {at}")
     weights = np.empty(count)
-    for place, word in enumerate(words.take(count, f"the end of table {at}")):
+    for place, word in enumerate(entries):
         weights[place] = _number(word)
         if not 0 <= weights[place] < np.inf:
             cause = f"table {at} holds {word[:20]!r}, but a weight is a finite number from 0 up"
@@ -146,20 +200,12 @@ def _evidence(path: PathLike, sizes: list[int]) -> dict[int, int]:
     return known
 
 
-def _as_energy(
-    path: PathLike, size: int, tables: list[Table], known: dict[int, int]
-) -> tuple[np.ndarray, Energy]:
-    """Known variables leave the other tables, and each gets one that allows its value alone."""
+def _as_energy(size: int, tables: list[Table], known: dict[int, int]) -> tuple[np.ndarray, Energy]:
+    """Each known variable gets a table that allows its value alone."""
     llr, constant = np.zeros(size), 0.0
     families: dict[int, list[Table]] = collections.defaultdict(list)
-    for at, (scope, weights) in enumerate(tables):
-        weights = weights[tuple(known.get(variable, slice(None)) for variable in scope)]
-        if not weights.any():
-            raise FormatError(path, f"table {at} is 0 in every state that is allowed, so Z is 0")
-        scope = [variable for variable in scope if variable not in known]
-        with np.errstate(divide="ignore"):
-            logs = np.log(weights)
-        if len(scope) > 1 or not weights.all():
+    for scope, logs in tables:
+        if len(scope) > 1 or np.isinf(logs).any():
             families[len(scope)].append((scope, logs))
         else:
             constant += logs.mean()

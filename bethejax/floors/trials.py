@@ -15,7 +15,7 @@ from jax import Array
 from numpy.random import Generator
 
 from bethejax.aliases import State
-from bethejax.codes import Code, Encoder, is_sent_whole
+from bethejax.codes import Code, Encoder, is_sent_whole, refuse_symbols
 from bethejax.decoders import Decoder, Needs
 from bethejax.drivers.decode import Decoded
 from bethejax.errors import InputError, whole_number
@@ -82,6 +82,7 @@ class Trials:
     """
 
     def __init__(self, code: Code, decoder: Decoder, max_steps: int, has_ties: bool) -> None:
+        refuse_symbols(code, "the search for trapping sets")
         if not isinstance(code, Code) or code.batch_shape:
             raise InputError(f"an error floor belongs to one Code, not to {code!r}")
         check_decoder(decoder, code)

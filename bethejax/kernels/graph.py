@@ -26,10 +26,11 @@ from bethejax.kernels.fields import Decision, Fields
 from bethejax.kernels.layers import Layer, Layers, sweep_layers
 from bethejax.kernels.odds import CERTAIN, AnyField, Field, Mean, Odds, Ratio, Split, certain
 from bethejax.kernels.reencoding import discrepancy, reencode
+from bethejax.kernels.spins import Spins
 from bethejax.pytree import Frozen, replace, static
 
 
-class Graph(Frozen):
+class Graph(Spins, Frozen):
     """The frames that a decoder works on. Drivers build it, and so does `make_graph`.
 
     Arrays are (bits, frames), (edges, frames) or (checks, frames), in an order that suits the
@@ -223,6 +224,10 @@ class Graph(Frozen):
     def unsort_bits(self, values: Array) -> Array:
         """From the graph's order of the bits to the user's."""
         return orders.to_user(values, self.layout.bit_order)
+
+    def for_potential(self, means: Array) -> Array:
+        """The means as a potential takes them. This serves the library, and may change."""
+        return self.unsort_bits(means)
 
     def sort_edges(self, values: Array) -> Array:
         """From the order of `code.to_matrix().nonzero()` to the graph's, as `sort_bits` does."""

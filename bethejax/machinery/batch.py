@@ -19,9 +19,10 @@ from bethejax.codes import Code, SpinModel
 from bethejax.decoders import Decoder, Needs
 from bethejax.errors import InputError, warn
 from bethejax.kernels import CERTAIN, Fields, count_each, devices
-from bethejax.machinery.with_factors import checks_in_use, wiring_of
+from bethejax.machinery.with_factors import beyond_checks, checks_in_use
 from bethejax.pytree import Frozen, field_names, is_real, is_traced, replace, static
 from bethejax.sharding import batch_ranks, vary_like
+from bethejax.values import FactorModel, ManyValued, as_code
 
 
 class Batch(Frozen):
@@ -47,11 +48,9 @@ class Batch(Frozen):
     def for_energy(self, energy: Energy, name: str = "start") -> "Batch":
         """With the checks and the edges that this energy uses. `name` is the user's for `start`."""
         code = checks_in_use(energy, self.code, self.syndrome is not None or self.is_soft)
-        own = (
-            self
-            if energy.factors is None
-            else replace(self, code=code, factor_edges=wiring_of(energy, code).num_edges)
-        )
+        own, wiring = self, beyond_checks(energy, self.code)
+        if wiring is not None:
+            own = replace(self, code=code, factor_edges=wiring.num_edges)
         if own.start is not None:
             sized_rows(f"{name}.edge", own.start.edge, own.num_edges, "edges")
         return own
@@ -131,7 +130,7 @@ class Batch(Frozen):
 
 
 def make_batch(
-    code: Code | SpinModel,
+    code: Code | SpinModel | FactorModel,
     llr: ArrayLike | None,
     syndrome: ArrayLike | None = None,
     check_llr: ArrayLike | None = None,
@@ -148,6 +147,15 @@ def make_batch(
                 "further arguments by name"
             )
         return make_batch(code.code, code.llr, syndrome, code.check_llr, start, data)
+    if isinstance(code, FactorModel):
+        if llr is not None or check_llr is not None or syndrome is not None:
+            raise InputError(
+                "this model brings its own fields, and has no checks: leave out llr, check_llr "
+                "and syndrome, and pass any further arguments by name"
+            )
+        return make_batch(*as_code(code), start=start, data=data, quiet=True)
+    if isinstance(code, ManyValued) and check_llr is not None:
+        raise InputError("checks over GF(q) are hard: they take a syndrome, but no check_llr")
     if not isinstance(code, Code):
         raise InputError(f"code must be a Code, not {type(code).__name__}: see Code.from_matrix")
     if llr is None:
@@ -178,8 +186,11 @@ def check_fields(code: Code, fields: object, name: str) -> Fields[Array]:
     """`fields` as arrays of one batch shape. `Batch.for_energy` checks the number of edges."""
     if not isinstance(fields, Fields):
         raise InputError(f"{name} must be Fields(bit, edge), not {type(fields).__name__}")
-    bit = real_rows(f"{name}.bit", fields.bit, code.num_bits, "bits")
-    edge = real_rows(f"{name}.edge", fields.edge, None, "edges")
+    if isinstance(code, ManyValued):
+        bit, edge = code.structure.flat_fields(fields, name)
+    else:
+        bit = real_rows(f"{name}.bit", fields.bit, code.num_bits, "bits")
+        edge = real_rows(f"{name}.edge", fields.edge, None, "edges")
     if bit.shape[:-1] == edge.shape[:-1]:
         return Fields(bit, edge)
     shape = joint_shape({f"{name}.bit": bit.shape[:-1], f"{name}.edge": edge.shape[:-1]})

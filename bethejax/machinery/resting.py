@@ -19,6 +19,7 @@ from bethejax.kernels import Decision, Fields, Graph, distance
 from bethejax.machinery import states
 from bethejax.machinery.convergence import longest_schedule
 from bethejax.machinery.with_factors import WiredDecoder
+from bethejax.machinery.with_values import OnValues
 from bethejax.pytree import replace
 
 _TOLERANCE = 1e-5
@@ -68,6 +69,8 @@ def until_rest(decoder: Decoder, code: Code) -> Decoder:
     """The wired decoder for a loop that stops early. On a code, that is the decoder itself."""
     if isinstance(decoder, WiredDecoder):
         is_model = not decoder.wiring.is_code
+    elif isinstance(decoder, OnValues):
+        is_model = not decoder.structure.is_code
     else:
         is_model = not code.num_checks and not decoder.energy_in_use().is_bethe
     return UntilRest(decoder) if is_model or code.has_couplings else decoder

@@ -53,7 +53,9 @@ def iterate(
     # One loop makes the run, the push and the way back, so that the decoder is compiled only once.
     def go_on(turn: Array, runs: _Runs) -> _Runs:
         is_first, is_pushed = turn == 0, turn == 1
-        theta = graph.theta + jnp.where(is_pushed, push * sign(means(runs.first)), 0)
+        signs = sign(means(runs.first))  # A code over GF(q) has them for symbols, and not for bits.
+        own = push * signs if len(signs) == len(push) else push
+        theta = graph.theta + jnp.where(is_pushed, own, 0)
         is_open = jnp.where(is_first, is_wanted, runs.first.converged & ~runs.is_back)
         last = convergence.iterate(
             decoder,

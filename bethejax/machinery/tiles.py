@@ -16,11 +16,11 @@ from bethejax.bethe import Energy, check_energy
 from bethejax.codes import Code, Layout, SpinModel, node_degrees
 from bethejax.decoders import Decoder
 from bethejax.errors import whole_number
-from bethejax.factors import extended
 from bethejax.kernels import CERTAIN, Fields, Graph, Layers, inverse, prior_odds, tabulate
 from bethejax.machinery.batch import Batch, cast, finite_field, flatten, make_batch
-from bethejax.machinery.with_factors import wiring_of
+from bethejax.machinery.with_factors import beyond_checks, whole_graph
 from bethejax.pytree import replace, with_leaves
+from bethejax.values import FactorModel
 
 
 class Form(NamedTuple):
@@ -36,7 +36,7 @@ def form_for(decoder: Decoder, use_odds: bool | None = False) -> Form:
 
 
 def make_graph(
-    code: Code | SpinModel,
+    code: Code | SpinModel | FactorModel,
     llr: ArrayLike | None = None,
     *,
     syndrome: ArrayLike | None = None,
@@ -57,9 +57,7 @@ def make_graph(
     energy = check_energy(energy)
     given = make_batch(code, llr, syndrome, check_llr, data=data)
     graph = _make_graph(given.for_energy(energy), whole_number("max_steps", max_steps))
-    if energy.factors is None:
-        return graph
-    return extended(graph, cast(wiring_of(energy, given.code), graph.theta.dtype))
+    return whole_graph(graph, cast(beyond_checks(energy, given.code), graph.theta.dtype))
 
 
 @jax.jit

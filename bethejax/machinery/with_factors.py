@@ -17,7 +17,9 @@ from bethejax.errors import InputError
 from bethejax.factors import Wiring, extended
 from bethejax.factors.components import Components
 from bethejax.kernels import CERTAIN, Decision, Fields, Graph
+from bethejax.machinery.with_values import check_energy_for, on_values
 from bethejax.pytree import replace
+from bethejax.values import ManyValued, Structure, without_checks
 
 
 class WiredEnergy(Energy):
@@ -86,7 +88,9 @@ class WiredDecoder(Decoder[State]):
 
 
 def wired(decoder: Decoder, code: Code) -> Decoder:
-    """The decoder to run on the user's code. Without factors, that is the decoder itself."""
+    """The decoder to run on the user's code. On plain checks, that is the decoder itself."""
+    if isinstance(code, ManyValued):
+        return on_values(decoder, code.structure)
     energy = decoder.energy_in_use()
     return decoder if energy.factors is None else WiredDecoder(decoder, wiring_of(energy, code))
 
@@ -97,6 +101,9 @@ def wired_energy(energy: Energy, code: Code) -> Energy:
 
 def checks_in_use(energy: Energy, code: Code, has_parities: bool = False) -> Code:
     """The code whose checks pass messages."""
+    if isinstance(code, ManyValued):
+        check_energy_for(code.structure, energy)
+        return without_checks(code, code.num_bits)
     if not energy.replaces_checks:
         return code
     if has_parities:
@@ -106,6 +113,20 @@ def checks_in_use(energy: Energy, code: Code, has_parities: bool = False) -> Cod
     layout = uncoded(code.num_bits).layout
     layout = jax.tree.map(lambda x: jnp.broadcast_to(x, code.batch_shape + x.shape), layout)
     return replace(code, layout=layout)
+
+
+def whole_graph(graph: Graph, wiring: Wiring | Structure | None) -> Graph:
+    """The graph that a decoder would get. `wiring` is from `beyond_checks`."""
+    if isinstance(wiring, Structure):
+        return wiring.extended(graph)
+    return graph if wiring is None else extended(graph, wiring)
+
+
+def beyond_checks(energy: Energy, code: Code) -> Wiring | Structure | None:
+    """What passes messages beside the checks in use."""
+    if isinstance(code, ManyValued):
+        return code.structure
+    return None if energy.factors is None else wiring_of(energy, code)
 
 
 def wiring_of(energy: Energy, code: Code) -> Wiring:

@@ -14,7 +14,7 @@ from jax import Array
 
 from bethejax.autodiff.check import GradientCheck, check_gradient
 from bethejax.bethe import Energy
-from bethejax.codes import Code
+from bethejax.codes import Code, refuse_symbols
 from bethejax.decoders import scale_by_fisher
 from bethejax.drivers.energies import free_energy, lagrangian
 from bethejax.kernels import Fields
@@ -28,6 +28,7 @@ class Verdict(NamedTuple):
 
 def verify(code: Code, seed: int = 0) -> list[Verdict]:
     """Check every equation at random fields on `code`."""
+    refuse_symbols(code, "the check of the paper's equations")
     with jax.enable_x64(True):
         return [
             Verdict(name, check_gradient(*problem, max_entries=12), "as printed" in name)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bethejax.aliases import EitherArray
-from bethejax.cap import guard, screening, signs
+from bethejax.cap import guard, screening, signs, with_values
 from bethejax.channels import Channel, LinearGaussian, awgn, bec, bsc, is_gaussian, is_our_channel
 from bethejax.codes import Code, Layout, has_repeats
 from bethejax.decoders import Decoder
@@ -71,6 +71,8 @@ def second_tries(
         look = screening.first_look(batch, cap)
         is_due = is_skipped[own] & is_real
         is_due |= screening.suspects(batch, cap, look, is_stuck[own] & is_real)
+        if with_values.applies_to(decoder):
+            is_due |= with_values.stuck_suspects(decoder, batch, is_stuck[own] & is_real)
         if is_due.any():
             batch = replace(batch, llr=jnp.where(is_due[:, None], batch.llr, _EASY_LLR))
             yield own[is_due], batch, sent, decode_here(engine.as_decoding(batch), batch), is_due

@@ -20,6 +20,7 @@ from bethejax.sweeps import shortcuts, tracing
 from bethejax.sweeps.source import Source, channel_name
 from bethejax.sweeps.tracing import Program
 from bethejax.transport import TransportBlock
+from bethejax.values import GaloisCode
 
 # Settings that came after the first results files, with the values that those rows had.
 _LATER_SETTINGS = {"always": False, "replaces_checks": False}
@@ -33,6 +34,8 @@ def source_hash(source: Source, name: str | None) -> str:
         if source.code.sending is not None or source.code.standard is not None:
             arrays += [source.code.sent_positions(), *source.code.layout.rows_of_layers()]
         code = matrix.shape, [_array(array, "<i8") for array in arrays]
+    if isinstance(source.code, GaloisCode):
+        code = code, source.code.q, source.code.polynomial
     if isinstance(link := source.subject, TransportBlock):
         code = code, link.payload, link.n, link.bits_per_symbol, link.layers
     function, program = source.channel.function, source.channel.program

@@ -7,11 +7,13 @@ from bethejax.bethe import Energy
 from bethejax.channels import LinearGaussian
 from bethejax.codes import Code
 from bethejax.decoders import BL, BP, CCCP, OSD, Decoder, IntegerMinSum, Relay
+from bethejax.machinery.with_values import OnValues
+from bethejax.values import GaloisCode
 
 
 def is_our_decoder(decoder: Decoder) -> bool:
     """Whether all of its code is ours."""
-    if type(decoder) is OSD:
+    if type(decoder) is OSD or type(decoder) is OnValues:
         return is_our_decoder(decoder.decoder)
     if type(decoder) in (IntegerMinSum, Relay):
         return True
@@ -37,4 +39,5 @@ def _is_our_energy(energy: Energy) -> bool:
 
 def departs_from_the_paper(decoder: BL, code: Code) -> bool:
     """Whether BL's steps on this code differ from those of `paper_rule`."""
-    return not decoder.paper_rule and (code.layout.is_uneven or 2 in code.layout.check_degrees)
+    is_special = code.layout.is_uneven or 2 in code.layout.check_degrees
+    return not decoder.paper_rule and (is_special or isinstance(code, GaloisCode))

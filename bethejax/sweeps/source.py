@@ -22,6 +22,7 @@ from bethejax.machinery.with_factors import checks_in_use, wired, wiring_of
 from bethejax.pytree import Frozen, replace, static
 from bethejax.sweeps import draws, shortcuts, tracing
 from bethejax.sweeps.tracing import Program, Stamped
+from bethejax.values import GaloisCode
 
 # Beyond this sigma, float32 odds start to round LLRs to a tie.
 _LARGEST_TIE_FREE_SIGMA = 100.0
@@ -205,6 +206,9 @@ def make_source(
         and (channel is binary.awgn or channel is binary.rayleigh)
         and max(levels) <= _LARGEST_TIE_FREE_SIGMA
         and member.unsent is None
+        and not isinstance(
+            member, GaloisCode
+        )  # Its transforms round the zero word in their own way.
     )
     if ensemble is not None and information_bits:
         raise InputError("an ensemble has no fixed information bits: count errors on all bits")

@@ -255,3 +255,14 @@ def test_a_grid_is_compiled_once_fits_80_columns_plots_and_leaves_no_lock(comman
     assert names.expand_grid("bp:damping=0/0.5+osd:order=1/2@x")[1] == (
         "bp:damping=0+osd:order=2@x damping=0 order=2"
     )
+
+
+@pytest.mark.slow
+def test_a_code_over_a_field_is_described_saved_swept_and_decoded(command):
+    assert "symbol degrees  2 (96 symbols)" in command("info beidou:B-CNAV2")
+    assert "GF(16)" in command("info galois:24,2,4,16 --out code.alist")
+    command("sweep code.alist:entries=values,polynomial=0x13 --ebn0 4 --max-frames 50 --out a.csv")
+    assert "GF(16)" in bj.load_results("a.csv")[0].setting.code
+    np.save("llr.npy", np.where(np.arange(96) == 7, -2.0, 3.0))
+    assert "1 of 1 frames reached a codeword" in command("decode code.alist llr.npy")
+    assert "binary codes" in command("threshold code.alist", 2)

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bethejax.codes.code import Code
+from bethejax.codes.code import Code, refuse_symbols
 from bethejax.codes.layout import degrees_of
 from bethejax.errors import InputError, whole_number
 from bethejax.pytree import Frozen, is_traced
@@ -49,6 +49,7 @@ class Degrees(Frozen):
         A staircase of parity bits, as in DVB-S2, ends in one bit of degree 1. That bit has no
         weight in a long code, so we count the staircase as closed into a ring.
         """
+        refuse_symbols(code, "Degrees.from_code")
         if code.num_sent != code.num_bits or len(code.punctured):
             raise InputError(
                 "degrees cannot say which bits are sent: use Protograph.from_code(code)"

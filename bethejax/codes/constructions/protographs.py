@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bethejax.aliases import Indices
-from bethejax.codes.code import Code, check_size, from_edges
+from bethejax.codes.code import Code, check_size, from_edges, refuse_symbols
 from bethejax.codes.constructions.algebraic import circulants
 from bethejax.codes.constructions.blocks import find_blocks
 from bethejax.codes.constructions.random_graphs import generator
@@ -79,6 +79,7 @@ class Protograph(Frozen):
 
         It counts the puncturing, and a 5G code's fillers and repeated bits.
         """
+        refuse_symbols(code, "Protograph.from_code")
         size = None if block_size is None else whole_number("block_size", block_size)
         base, uses = find_blocks(code, size, _MOST_EDGES)
         is_whole = ((uses[:, 0] == 1) | (uses[:, 1] == 1)).all()

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bethejax.kernels import sign
+from bethejax.kernels.check_rules import sign
 
 
 def fisher(field: Array) -> Array:
@@ -39,3 +39,24 @@ def entropy(field: Array) -> Array:
 
 magnetisation.defjvps(lambda change, _, field: change * fisher(field))
 entropy.defjvps(lambda change, _, field: -change * field * fisher(field))
+
+
+class Spins:
+    """What the free energy asks a `Graph` about its variables. Those with many values differ.
+
+    Only `fisher` is for decoders. The others serve the library, and may change.
+    """
+
+    def fisher(self, h: Array) -> Array:
+        """The diagonal of the Fisher matrix of the bit fields: sech² h."""
+        return fisher(h)
+
+    def means(self, h: Array) -> Array:
+        return magnetisation(h)
+
+    def corners(self, h: Array) -> Array:
+        """The means of the likeliest values."""
+        return sign(h)
+
+    def entropies(self, h: Array) -> Array:
+        return entropy(h)
