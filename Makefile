@@ -33,6 +33,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.own_decoders
 	$(BIN)/python -m benchmarks.factors
+	$(BIN)/python -m benchmarks.many_values
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.standards
 
