@@ -32,7 +32,7 @@ def _structure(decoder: Decoder) -> Structure:
 def suspects(decoder: Decoder, batch: Batch, bits: Array, is_stuck: EitherArray) -> EitherArray:
     """The frames whose answer the cap may have decided."""
     is_bold = _structure(decoder).is_code and on_host(_overrules_the_cap(decoder, batch, bits))
-    return stuck_suspects(decoder, batch, is_stuck) | is_bold
+    return stuck_suspects(decoder, batch, is_stuck) | (is_bold & ~is_stuck)
 
 
 def stuck_suspects(decoder: Decoder, batch: Batch, is_stuck: EitherArray) -> EitherArray:
@@ -43,12 +43,9 @@ def stuck_suspects(decoder: Decoder, batch: Batch, is_stuck: EitherArray) -> Eit
 @compiled
 def _may_reach_the_cap(decoder: Decoder, batch: Batch, is_stuck: Array) -> Array:
     decoder, batch = lax.stop_gradient((decoder, batch))
-    if any(family.may_forbid for family in _structure(decoder).families):
-        return is_stuck
     graph = tiles.one_tile(batch)
-    return is_stuck & (
-        2 * decoder.energy_in_use().theta(graph, graph.theta).max(0) >= cap_of(decoder)
-    )
+    reach = 2 * decoder.energy_in_use().theta(graph, graph.theta).max(0)
+    return is_stuck & (_structure(decoder).has_zeros | (reach >= cap_of(decoder)))
 
 
 @compiled

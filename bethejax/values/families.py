@@ -33,7 +33,10 @@ class Family(Model):
     """Factors of one kind, each on equally many variables."""
 
     variables: Scopes = static()
-    may_forbid: bool = static()
+
+    @property
+    def may_forbid(self) -> bool:
+        return True
 
     def sums(self, w: Array, slot: int, is_max: bool) -> Array:
         """For each value in a slot, ln of the sum over the other slots, or of its largest term."""
@@ -150,6 +153,10 @@ class Functions(Family):
     size: int = static()  # the largest among its variables
     data: Any = None
     which: Array | None = None  # A function knows only all factors at once, so a layer picks here.
+
+    @property
+    def may_forbid(self) -> bool:
+        return self.factors.may_forbid
 
     def part(self, which: Array) -> Self:
         return replace(self, which=which)

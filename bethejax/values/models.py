@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from bethejax.arguments import refuse_nans, sized_rows
@@ -44,16 +43,11 @@ class FactorModel(Model):
     fields: Any
     factors: tuple[Any, ...]
     _sizes: Hashed = static()
-    _may_forbid: tuple[bool, ...] = static()
 
     @property
     def sizes(self) -> np.ndarray:
         """Each variable's number of values."""
         return self._sizes.array
-
-    def forbidding(self) -> tuple[bool, ...]:
-        """For each family, whether it may have a weight of 0. This serves the library."""
-        return self._may_forbid
 
     def __repr__(self) -> str:
         low, high = self.sizes.min(), self.sizes.max()
@@ -94,8 +88,7 @@ def factor_graph(
     entries = sum(len(x.bits) * _table_size(x) for x in families if x.table is not None)
     if entries > MAX_ENTRIES:
         raise InputError(f"tables of {entries:,} entries are beyond the limit of {MAX_ENTRIES:,}")
-    forbids = [x.may_forbid and (x.table is None or _may_hold_zero(x.table)) for x in families]
-    return _model(counts, families, forbids, fields, [x.table for x in families])
+    return _model(counts, families, fields, [x.table for x in families])
 
 
 def potts(
@@ -139,13 +132,10 @@ def potts(
             f"{strengths.shape}. For a table of couplings, use factor_graph"
         )
     families = [Couplings(scopes, strengths)] * bool(len(pairs))
-    forbids = [_may_hold_zero(strengths)] * len(families)
-    return _model(sizes, families, forbids, fields, [strengths] * bool(np.ndim(couplings)))
+    return _model(sizes, families, fields, [strengths] * bool(np.ndim(couplings)))
 
 
-def _model(
-    sizes: np.ndarray, families: list[Any], forbids: list[bool], fields: Any, numbers: list[Any]
-) -> FactorModel:
+def _model(sizes: np.ndarray, families: list[Any], fields: Any, numbers: list[Any]) -> FactorModel:
     """Without fields, the other `numbers` decide the precision."""
     shape = len(sizes), int(sizes.max())
     check_rows(shape[1], sum(scopes_of(x).array.size for x in families), "edges")
@@ -159,7 +149,7 @@ def _model(
         )
     if fields.ndim == 1:
         fields = (jnp if is_traced(fields) else np).broadcast_to(fields, shape)
-    return FactorModel(fields, tuple(families), Hashed(sizes), tuple(forbids))
+    return FactorModel(fields, tuple(families), Hashed(sizes))
 
 
 def _log_weights(name: str, values: Any) -> Any:
@@ -168,10 +158,6 @@ def _log_weights(name: str, values: Any) -> Any:
     if not is_traced(array) and np.isposinf(array).any():
         raise InputError(f"{name} holds inf. A log weight may be -inf, which rules a state out")
     return snapshot(array) if array.dtype.kind == "f" else array * 1.0
-
-
-def _may_hold_zero(log_weights: Array) -> bool:
-    return is_traced(log_weights) or bool(np.asarray(log_weights).min(initial=0) < -1e20)
 
 
 def _checked_sizes(sizes: Any) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,6 @@ class _Given(NamedTuple):
     variables: Indices
     table: Array  # (factors or 1, q1, ..., qd)
     numbers: Indices  # of its edges
-    may_forbid: bool
 
 
 @jax.jit
@@ -52,27 +51,27 @@ def _prepared(model: FactorModel) -> tuple[Structure, Array]:
     dtype = jnp.result_type(model.fields, np.float32)
     sizes, size = model.sizes, model.fields.shape[-1]
     families: list[tuple[Family, Indices]] = []
-    tables, constant, first = [], jnp.zeros((), dtype), 0
-    for given, may_forbid in zip(model.factors, model.forbidding(), strict=True):
+    tables, constant, has_zeros, first = [], jnp.zeros((), dtype), jnp.array(False), 0
+    for given in model.factors:
         count, slots = (scopes := scopes_of(given)).shape
-        numbers, first = (
-            first + np.arange(count * slots).reshape(count, slots),
-            first + count * slots,
-        )
+        numbers = first + np.arange(count * slots).reshape(count, slots)
+        first += numbers.size
         if isinstance(given, Couplings):
-            both = jnp.stack([given.strengths, jnp.zeros_like(given.strengths)], 1)
-            both, taken = _levelled(both.astype(dtype), count)
-            families.append((Potts(scopes, may_forbid, both[:, :1], both[:, 1:]), numbers))
-        elif given.table is None:
-            largest, taken = int(sizes[scopes.array].max()), 0 * constant
-            families.append((Functions(scopes, may_forbid, given, largest), numbers))
-        else:
+            table = jnp.stack([given.strengths, jnp.zeros_like(given.strengths)], 1)
+        elif given.table is not None:
             table = jnp.reshape(given.table, (-1, *given.table.shape[-slots:]))
-            table, taken = _levelled(table.astype(dtype), count)
-            tables.append(_Given(scopes.array, table, numbers, may_forbid))
-        constant += taken
+        else:
+            families.append((Functions(scopes, given, int(sizes[scopes.array].max())), numbers))
+            has_zeros |= given.may_forbid
+            continue
+        table, taken = _levelled(table.astype(dtype), count)
+        constant, has_zeros = constant + taken, has_zeros | is_never(table).any()
+        if isinstance(given, Couplings):
+            families.append((Potts(scopes, table[:, :1], table[:, 1:]), numbers))
+        else:
+            tables.append(_Given(scopes.array, table, numbers))
     families += map(_merged, _grouped(tables))
-    structure = Structure(*wired(families), constant, Hashed(sizes), size, None)
+    structure = Structure(*wired(families), constant, has_zeros, Hashed(sizes), size, None)
 
     fields = jnp.where(model.fields < NEVER, NEVER, model.fields).astype(dtype)
     if sizes.min() < size:
@@ -119,8 +118,7 @@ def _merged(group: list[_Given]) -> tuple[Family, Indices]:
 
     table = group[0].table if len(group) == 1 else jnp.concatenate(list(map(padded, group)))
     variables, numbers = (np.concatenate([x[at] for x in group]) for at in (0, 2))
-    may_forbid = any(x.may_forbid for x in group)
-    return Tables(Scopes(variables), may_forbid, jnp.moveaxis(table, 0, -1)[..., None]), numbers
+    return Tables(Scopes(variables), jnp.moveaxis(table, 0, -1)[..., None]), numbers
 
 
 def _ruled_out(structure: Structure, llr: Array) -> Array:
@@ -146,10 +144,10 @@ def _ruled_out(structure: Structure, llr: Array) -> Array:
         new = old[0] | (graph.sum_at_bits(graph.joined(lacking)) > 0)
         return new, (new != old[0]).any()
 
-    start = is_never(theta), jnp.array(True)
+    start = is_never(theta), structure.has_zeros
     return lax.while_loop(lambda x: x[1], spread, start)[0].T.reshape(llr.shape)
 
 
-def _prunes(family: Any) -> bool:
+def _prunes(family: Family) -> bool:
     """A function's belief of 0 may be one that has underflowed."""
-    return family.may_forbid and not isinstance(family, Functions)
+    return not isinstance(family, Functions)

@@ -31,9 +31,9 @@ def presented(result: Tree, code: Code, llr: Array) -> Tree:
 def _presented(result: Any, structure: Structure, given: Array) -> Any:
     names = field_names(result)
     word = next((getattr(result, x) for x in ("bits", "codeword") if x in names), None)
-    found: dict[str, Any] = (
-        {"fields": structure.user_fields(result.fields)} if "fields" in names else {}
-    )
+    found: dict[str, Any] = {}
+    if "fields" in names:
+        found["fields"] = structure.user_fields(result.fields)
     if not isinstance(structure, Symbols):
         is_out = is_never(given[..., None, :] if "residual" in names else given)  # for each step
         logs = jnp.where(lax.broadcast_to_rank(is_out, result.llr.ndim), -np.inf, result.llr)

@@ -46,6 +46,7 @@ class Structure(Model):
     members: Array
     places: Array
     constant: Array | float
+    has_zeros: Array | bool  # whether a factor may rule out a state
     sizes: Hashed = static()
     size: int = static()
     targets: Array | None

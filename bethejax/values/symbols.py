@@ -67,25 +67,21 @@ class Symbols(Structure):
     def bit_fields(self, fields: Array) -> Array:
         """From (q, symbols, frames) to (bits, frames)."""
         digits = self.field.digits(np.arange(self.size)).T
-        sides = np.stack([digits == 0, digits == 1])[..., None, None]  # (2, places, q, 1, 1)
-        logs = 2 * (fields - jax.lax.stop_gradient(rows.largest(fields)))
-        weights = rows.flatly(rows.exp, logs).reshape(self.size, -1)
-        sums = jnp.matmul(
-            sides[..., 0, 0].astype(logs.dtype).reshape(-1, self.size), weights, precision="highest"
-        )
-        sums = sums.reshape(*sides.shape[:2], *fields.shape[1:])
+        sides = np.concatenate(
+            [digits == 0, digits == 1]
+        )  # the values with a 0 in each place, or a 1
+        logs = 2 * (fields - jax.lax.stop_gradient(rows.largest(fields))).reshape(self.size, -1)
+        sums = jnp.matmul(sides.astype(logs.dtype), stage(rows.exp, logs), precision="highest")
         is_lost = sums < jnp.finfo(sums.dtype).tiny ** 0.4  # Only a wide cap lets them underflow.
         found = jnp.log(jnp.where(is_lost, 1, sums))
 
         def mended() -> Array:
-            return jnp.where(
-                is_lost, jax.nn.logsumexp(jnp.where(sides, logs[None, None], NEVER), 2), found
-            )
+            terms = jnp.where(sides[..., None], logs[None], NEVER)
+            return jnp.where(is_lost, jax.nn.logsumexp(terms, 1), found)
 
-        zero, one = jax.lax.cond(is_lost.any(), mended, lambda: found)
-        return (
-            ((zero - one) / 2).swapaxes(0, 1).reshape(len(zero) * fields.shape[1], fields.shape[2])
-        )
+        zero, one = jnp.split(jax.lax.cond(is_lost.any(), mended, lambda: found), 2)
+        by_place = ((zero - one) / 2).reshape(len(digits), *fields.shape[1:])
+        return by_place.swapaxes(0, 1).reshape(len(digits) * fields.shape[1], fields.shape[2])
 
     def values_of(self, bits: Array) -> Array:
         """The symbols of bits along the last axis."""
@@ -120,11 +116,10 @@ def symbols_of(matrix: scipy.sparse.csr_array, field: GaloisField) -> Symbols:
         rows_of.append(own := np.flatnonzero(degrees == degree).astype(np.int32))
         edges = matrix.indptr[own, None] + np.arange(degree)
         products = field.products[matrix.data[edges]].T[..., None]
-        families.append((Checks(Scopes(matrix.indices[edges]), True, products), edges))
+        families.append((Checks(Scopes(matrix.indices[edges]), products), edges))
     checks, members, places = wired(families)
     quotients = np.argsort(field.products).astype(np.int32)[matrix.data[np.argsort(places)]]
     targets = (quotients.T * count + members).ravel()
     sizes, most = Hashed(np.full(count, field.size)), int(np.bincount(members).max())
-    return Symbols(
-        checks, members, places, 0.0, sizes, field.size, targets, field, most, tuple(rows_of)
-    )
+    common = checks, members, places, 0.0, True, sizes, field.size, targets
+    return Symbols(*common, field, most, tuple(rows_of))

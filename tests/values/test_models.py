@@ -138,7 +138,8 @@ def test_a_potts_coupling_sends_what_its_table_would_at_any_strength(rule):
     def marginals(model):
         return bj.unroll(bj.BP(max_llr=1e4, rule=rule), model, 3).llr
 
-    found = marginals(bj.potts(GRID, 3, couplings, fields))
+    model = bj.potts(GRID, 3, np.ones_like(couplings), fields)  # Zeros may come after building.
+    found = marginals(jax.tree.map(lambda x: couplings if x.ndim == 1 else x, model))
     wanted = marginals(bj.factor_graph([3] * 9, bj.Factors(GRID, table=table), fields))
     assert_allclose(found, wanted, 1e-5, 2e-4)
 

@@ -69,8 +69,6 @@ def outcomes(decoder, sizes, scopes, tables, fields, max_steps):
     """For ln Z, the marginals and the decision: "right", "wrong", or "flagged"."""
     log_z, chances, flags = enumerated(sizes, scopes, tables, fields)
     model = model_of(sizes, scopes, tables, fields)
-    # As under `jit`, any table may hold a zero. So all models share one program.
-    vars(model)["_may_forbid"] = (True,) * len(scopes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         value = bj.log_partition(decoder, model, max_steps=max_steps)
