@@ -70,14 +70,12 @@ def decode(
     batch = make_batch(code, llr, syndrome, check_llr, start, data, read_llr=float_rows)
     if not is_traced(max_steps):
         max_steps = whole_number("max_steps", np.asarray(max_steps).item())
-    code, (run, batch) = (
-        batch.code,
-        with_engine(*Decoding.checked(decoder, batch, tiling, max_steps)),
-    )
+    whole = batch.code
+    run, batch = with_engine(*Decoding.checked(decoder, batch, tiling, max_steps))
     given = llr if isinstance(llr, Array) else batch.llr  # Under `jit`, a cast would hide it.
     if run.native is None or batch.llr.size <= FEW_LLRS:
         refuse_nans("llr", given)
-        return presented(_decode(run, batch), code, batch.llr)
+        return presented(_decode(run, batch), whole, batch.llr)
     # A search for NaNs would take a fifth of a kernel's time, and no codeword comes from one.
     result = _decode(run, batch)
     if is_traced(result.is_codeword) or not np.asarray(result.is_codeword).all():

@@ -1,6 +1,8 @@
 """Our .npz for a code: a SciPy sparse matrix, with further arrays that SciPy ignores."""
 
+import functools
 import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,17 +40,20 @@ def is_sparse(members: dict[str, np.ndarray]) -> bool:
     return {"format", "shape", "data"} <= members.keys()
 
 
-def read(path: PathLike, data: bytes, members: dict[str, np.ndarray], field: Any = None) -> Code:
-    """`field` is the size and the polynomial of a field, for a file that does not name one."""
+def read(
+    path: PathLike, data: bytes, members: dict[str, np.ndarray], build: Callable[[Any], Code]
+) -> Code:
+    """`build` makes a code of the matrix, unless the file names a field."""
     with disk.blaming(path, "SciPy sparse matrix"):
         check_size(*members["shape"].tolist())
         matrix = scipy.sparse.load_npz(io.BytesIO(data))
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)
         if "q" in members:
-            field = members["q"].item(), members["polynomial"].item()
-    code = Code.from_matrix(matrix) if field is None else galois_code(matrix, *field)
-    code = code.puncture(members.get("punctured", []))
+            build = functools.partial(
+                galois_code, **{x: members[x].item() for x in ("q", "polynomial")}
+            )
+    code = build(matrix).puncture(members.get("punctured", []))
     with disk.blaming(path, "record of a standard's code"):
         if "layer" in members:
             code = _layered(code, members["layer"], str(members["standard"]))

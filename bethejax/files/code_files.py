@@ -55,12 +55,8 @@ def load_code(
         if block_size is not None:
             raise InputError("give block_size or indices_from, not both")
     check_choice("entries", entries, None, *galois_files.READINGS)
-    field = galois_files.FieldOptions(
-        None if q is None else whole_number("q", q), polynomial, entries
-    )
-    options = matrices.Options(
-        block_size, name, indices_from, None if field.count(None) == 3 else field
-    )
+    q = None if q is None else whole_number("q", q)
+    options = matrices.Options(block_size, name, indices_from, q, polynomial, entries)
     data = disk.read_bytes(path)
     try:
         code = matrices.read(path, data, options)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,13 @@ class Options(NamedTuple):
     block_size: int | None
     name: str | None
     indices_from: int | None
-    field: FieldOptions | None = None
+    q: int | None = None
+    polynomial: int | None = None
+    entries: str | None = None
+
+    @property
+    def is_binary(self) -> bool:
+        return self[3:] == (None, None, None)
 
 
 def read(path: PathLike, data: bytes, options: Options) -> Code:
@@ -53,16 +60,8 @@ def read(path: PathLike, data: bytes, options: Options) -> Code:
         matrix = archives.pick(path, {"": disk.read_npy(path, data)}, options.name)
     elif data.startswith(disk.ZIP_MAGIC) or kind == "npz":
         if code_archive.is_sparse(members := disk.read_npz(path, data)):
-            field = (
-                options.field if "q" not in members and options.field and options.field.q else None
-            )
-            own = (
-                options._replace(field=FieldOptions(None, None, field.entries))
-                if field
-                else options
-            )
-            _refuse_options(path, "a SciPy sparse matrix", own)
-            return code_archive.read(path, data, members, field and field[:2])
+            build = _builder(path, "a SciPy sparse matrix", options, is_open="q" not in members)
+            return code_archive.read(path, data, members, build)
         matrix = archives.read_npz(path, members, options.name, 2)
     elif archives.is_matlab(path, data):
         matrix = archives.read_matlab(path, data, options.name, 2)
@@ -74,16 +73,14 @@ def read(path: PathLike, data: bytes, options: Options) -> Code:
 
 
 def _refuse_options(path: PathLike, what: str, options: Options) -> None:
-    given = dict(zip(Options.__annotations__, options, strict=True))
-    given |= dict(zip(FieldOptions.__annotations__, given.pop("field") or (), strict=False))  # type: ignore[arg-type]
-    for name, value in given.items():
+    for name, value in zip(Options.__annotations__, options, strict=True):
         if value is not None:
             raise FormatError(path, f"this is {what}, which says all itself: leave out {name}")
 
 
 def _from_array(path: PathLike, matrix: Any, options: Options) -> Code:
-    if options.field is not None:
-        return _over_a_field(path, matrix, options)
+    if not options.is_binary:
+        return _builder(path, "a matrix over a field", options._replace(name=None))(matrix)
     is_sparse = scipy.sparse.issparse(matrix)
     if is_sparse and (options.block_size, options.indices_from) != (None, None):
         _refuse_options(path, "a sparse matrix", options._replace(name=None))
@@ -100,13 +97,17 @@ def _from_array(path: PathLike, matrix: Any, options: Options) -> Code:
     return Code.from_matrix(matrix)
 
 
-def _over_a_field(path: PathLike, matrix: Any, options: Options) -> Code:
-    """In a whole matrix 0 is no edge, so its entries can only be values."""
-    _refuse_options(path, "a matrix over a field", options._replace(name=None, field=None))
-    assert options.field is not None
-    if options.field.q is None or options.field.entries not in (None, "values"):
+def _builder(
+    path: PathLike, what: str, options: Options, is_open: bool = True
+) -> Callable[[Any], Code]:
+    """What makes a code of a whole matrix. There 0 is no edge, so its entries must be values."""
+    if options.is_binary or not is_open:
+        _refuse_options(path, what, options)
+        return Code.from_matrix
+    _refuse_options(path, what, Options(*options[:3]))
+    if options.q is None or options.entries not in (None, "values"):
         raise FormatError(path, "a whole matrix over a field needs q=, and holds values")
-    return galois_code(matrix, options.field.q, options.field.polynomial)
+    return functools.partial(galois_code, q=options.q, polynomial=options.polynomial)
 
 
 def _from_text(path: PathLike, text: list[str], options: Options) -> Code:
@@ -117,12 +118,12 @@ def _from_text(path: PathLike, text: list[str], options: Options) -> Code:
     lines = archives.pick(path, {"": tables.split_lines(text)}, options.name)
     body = tables.drop_titles(lines)
     if banner or kind == "mtx":
-        _refuse_options(path, "a Matrix Market file", options)
-        return text_formats.read_matrix_market(tables.Cursor(path, body), banner)
-    if options.block_size is options.indices_from is None and galois_files.is_non_binary_alist(
-        body
-    ):
-        return galois_files.read(path, text, body, options.field or FieldOptions(None, None, None))
+        build = _builder(path, "a Matrix Market file", options)
+        most = 1 if options.q is None else options.q - 1
+        return build(text_formats.read_matrix_market(tables.Cursor(path, body), banner, most))
+    is_listed = options.block_size is None and options.indices_from is None
+    if is_listed and galois_files.is_non_binary_alist(body):
+        return galois_files.read(path, text, body, FieldOptions(*options[3:]))
 
     rows = columns.find_data(path, lines)
     widths = [len(row.cells) for row in rows]
@@ -150,8 +151,10 @@ def _from_text(path: PathLike, text: list[str], options: Options) -> Code:
     else:
         if failures and kind in ("alist", "qc"):
             raise failures[0]
-        if options.block_size is options.field is None and (
-            guess := index_formats.read_indices(path, rows, None)
+        if (
+            options.block_size is None
+            and options.is_binary
+            and (guess := index_formats.read_indices(path, rows, None))
         ):
             return guess
         if failures:
@@ -177,8 +180,8 @@ def _from_rows(path: PathLike, rows: list[Line], options: Options) -> Code:
         for cell in filter(_FIELD_ELEMENT.fullmatch, row.cells):
             cause = f"the matrix must be binary, but holds {cell!r}. {NOT_BINARY}"
             raise FormatError(path, cause, row.number)
-    if options.field is not None:
-        return _over_a_field(path, tables.table(path, rows), options)
+    if not options.is_binary:
+        return _from_array(path, tables.table(path, rows), options)
     has_dashes = any("-" in row.cells for row in rows)
     rows = [Line(row.number, ["-1" if x == "-" else x for x in row.cells]) for row in rows]
     if options.block_size is not None:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
+import scipy.sparse
 
 from bethejax.codes import NOT_BINARY, Code, check_size, from_edges, quasi_cyclic
 from bethejax.errors import FormatError, InputError
@@ -134,7 +135,8 @@ def write_qc(code: Code) -> str:
     return _text([[columns, rows, size], [], *base.tolist(), *pattern])
 
 
-def read_matrix_market(cursor: Cursor, banner: str) -> Code:
+def read_matrix_market(cursor: Cursor, banner: str, most: int = 1) -> scipy.sparse.coo_array:
+    """`most` is the largest entry."""
     words = re.fullmatch(
         r"\W*matrixmarket\W+matrix\W+(coordinate|array)\W+(pattern|integer|real|double|"
         r"unsigned-integer)\W+(general|symmetric)\b.*",
@@ -163,13 +165,17 @@ def read_matrix_market(cursor: Cursor, banner: str) -> Code:
             raise cursor.error(f"index ({check}, {bit}) is out of range for {height} by {width}")
         if (check, bit) in values:
             raise cursor.error(f"the entry at ({check}, {bit}) is repeated")
-        if value not in (0, 1):
-            raise cursor.error(f"the matrix must be binary, but holds {value}. {NOT_BINARY}")
+        if not 0 <= value <= most:
+            wanted = "be binary" if most == 1 else f"have entries from 0 to {most}"
+            raise cursor.error(f"the matrix must {wanted}, but holds {value}. {NOT_BINARY}")
         values[check, bit] = value
         if is_symmetric:
             values[bit, check] = value
     cursor.finish(3)
-    return _from_pairs((pair for pair, value in values.items() if value), (height, width))
+    checks, bits = np.array(list(values), int).reshape(-1, 2).T - 1
+    return scipy.sparse.coo_array(
+        (np.array(list(values.values()), int), (checks, bits)), (height, width)
+    )
 
 
 def write_matrix_market(code: Code) -> str:

@@ -47,12 +47,9 @@ class ValueEnergy(Energy):
         graph = self.tempered(graph)
         own = graph.by_value(self.energy.theta(graph, jnp.zeros_like(graph.theta)))
         own = -rows.smallest(jnp.where(rows.is_never(own), 0, own - rows.largest(own)))[0]
-        spreads = [
-            jnp.broadcast_to(x.spreads(), y.shape) for x, y in graph.by_family(graph.zero_edges())
-        ]
-        return (
-            own + graph.by_value(graph.sum_at_bits(graph.joined(spreads)))[0].astype(own.dtype) / 2
-        )
+        blocks = graph.by_family(graph.zero_edges())
+        spreads = graph.joined([jnp.broadcast_to(x.spreads(), y.shape) for x, y in blocks])
+        return own + graph.by_value(graph.sum_at_bits(spreads))[0].astype(own.dtype) / 2
 
 
 class OnValues(Decoder[State]):

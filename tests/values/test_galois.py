@@ -207,6 +207,7 @@ def test_a_file_that_leaves_its_entries_open_says_what_we_took():
     assert load(ROWS.format(7)) == [[3, 2, 0], [0, 1, 7]]
     assert load(ROWS.format(4), entries="values-1") == [[4, 3, 0], [0, 2, 5]]
     assert load(ROWS.format(4), entries="exponents", polynomial=0b1101) == [[5, 4, 0], [0, 2, 7]]
+    assert load("%%MatrixMarket matrix coordinate integer general\n1 2 1\n1 1 3", q=4) == [[3, 0]]
     assert load("1,2,0,3\n0,3,3,1", q=4) == [[1, 2, 0, 3], [0, 3, 3, 1]]
 
 
