@@ -19,6 +19,7 @@ from bethejax.machinery.runs import Attempt
 from bethejax.machinery.with_values import ValueEnergy
 from bethejax.pytree import replace
 from bethejax.values import Structure, rows
+from bethejax.values.soundness import belief_in_limits
 
 
 def applies_to(decoder: Decoder) -> bool:
@@ -50,21 +51,19 @@ def _may_reach_the_cap(decoder: Decoder, batch: Batch, is_stuck: Array) -> Array
 
 @compiled
 def _overrules_the_cap(decoder: Decoder, batch: Batch, bits: Array) -> Array:
+    """Whether a word loses so much to the channel at one symbol."""
     decoder, batch = lax.stop_gradient((decoder, batch))
-    return _largest_loss(decoder, tiles.one_tile(batch), bits.T) >= cap_of(decoder)
-
-
-def _largest_loss(decoder: Decoder, graph: Graph, bits: Array) -> Array:
-    """The most that a word loses to the channel at one symbol."""
-    losses = signs.overruled(graph, bits)
-    return losses.reshape(len(_structure(decoder).sizes), -1, losses.shape[-1]).sum(1).max(0)
+    losses = signs.overruled(tiles.one_tile(batch), bits.T)
+    by_symbol = losses.reshape(len(_structure(decoder).sizes), -1, len(bits)).sum(1)
+    return by_symbol.max(0) >= cap_of(decoder)
 
 
 @compiled
 def _has_conflict(decoder: Decoder, batch: Batch, is_stuck: Array) -> Array:
     """Whether a symbol's channel is at odds with one check, or after some steps with all of them.
 
-    Of true LLRs, q times the overlap of two such beliefs is below ε with a chance below ε.
+    Of true LLRs, q times the overlap of two such beliefs is below ε with a chance below ε. A
+    conflict that is spread over several checks shows in their belief in values on the cap.
     """
     decoder, batch = lax.stop_gradient((decoder, batch))
     structure, cap = _structure(decoder), cap_of(decoder)
@@ -83,6 +82,8 @@ def _has_conflict(decoder: Decoder, batch: Batch, is_stuck: Array) -> Array:
         first = step(jnp.int32(0), as_field(graph.zero_edges()))
         last = lax.fori_loop(1, signs.PROBE_STEPS, step, first)
         is_forced = surprise(graph.to_edges(graph.theta), first) >= signs.doubtful_size(cap)
+        edge = graph.clip(graph.to_edges(graph.posterior(last)) - last, cap)
+        is_forced |= belief_in_limits(graph, edge, as_field(graph.check_fields(edge)), cap) > 0.1
         return is_forced | (surprise(graph.theta, graph.sum_at_bits(last)) >= 0.75 * cap)
 
     return screening.for_wanted(test, batch, is_stuck, False)
@@ -102,9 +103,7 @@ def judge(decoder: Decoder, graph: Graph, first: Attempt, wide: Attempt) -> tupl
     """Whether the wide run did better. No conflict is left open that `steps` would not show."""
     if _structure(decoder).is_code:
         old, new = ((bits.T, flag) for bits, flag in (first.word, wide.word))
-        loss = jnp.maximum(*(_largest_loss(decoder, graph, bits) for bits in (old[0], new[0])))
         is_better = signs.is_likelier(decoder, graph, old, new)
-        is_better &= loss >= signs.doubtful_size(cap_of(decoder))
     else:
         moved = jnp.abs(jnp.tanh(first.result.llr / 2) - jnp.tanh(wide.result.llr / 2))
         is_better = moved.reshape(len(moved), -1).max(1) > HARMLESS

@@ -7,6 +7,7 @@ from bethejax.codes.code import (
     Standard,
     binary_matrix,
     bit_positions,
+    check_code,
     check_size,
     from_edges,
     has_repeats,

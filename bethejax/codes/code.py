@@ -217,8 +217,14 @@ def has_repeats(code: Code) -> bool:
     return code.num_sent > code.num_bits - (0 if code.unsent is None else code.unsent.shape[-1])
 
 
+def check_code(code: object) -> None:
+    if not isinstance(code, Code):
+        raise InputError(f"code must be a Code, not {type(code).__name__}: see Code.from_matrix")
+
+
 def tanner_matrix(code: Code) -> scipy.sparse.csr_array:
     """The ones of the graph that a decoder works on. Over GF(q) it is that of the symbols."""
+    check_code(code)
     return getattr(code, "to_symbol_matrix", code.to_matrix)().sign()
 
 

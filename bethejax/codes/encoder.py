@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from bethejax.arguments import binary_rows
 from bethejax.codes import gf2, slices
-from bethejax.codes.code import Code
+from bethejax.codes.code import Code, check_code
 from bethejax.codes.triangular import triangulate
 from bethejax.pytree import Frozen, static
 from bethejax.sharding import batch_ranks, over_frames, vary_like
@@ -45,6 +45,7 @@ class Encoder(Frozen):
     @classmethod
     def from_code(cls, code: Code) -> Self:
         """Eliminate the matrix, sparsely as far as that goes."""
+        check_code(code)
         matrix = code.to_matrix()
         plan = triangulate(matrix)
         entries = matrix[plan.sparse_rows].tocoo()

@@ -24,9 +24,10 @@ class FieldOptions(NamedTuple):
     entries: str | None
 
 
-def is_non_binary_alist(lines: list[Line]) -> bool:
-    """Whether the first line gives the size of a field, or an entry follows each index."""
-    return len(lines) > 3 and (_names_a_field(lines) or _has_values(lines))
+def is_non_binary_alist(text: list[str], lines: list[Line]) -> bool:
+    """Whether we wrote it, its first line gives a field's size, or an entry follows each index."""
+    is_ours = len(lines) > 3 and len(lines[0].cells) == 3 and any(map(_REMARK.search, text[-9:]))
+    return len(lines) > 3 and (is_ours or _names_a_field(lines) or _has_values(lines))
 
 
 def _names_a_field(lines: list[Line]) -> bool:

@@ -60,7 +60,12 @@ def read(path: PathLike, data: bytes, options: Options) -> Code:
         matrix = archives.pick(path, {"": disk.read_npy(path, data)}, options.name)
     elif data.startswith(disk.ZIP_MAGIC) or kind == "npz":
         if code_archive.is_sparse(members := disk.read_npz(path, data)):
-            build = _builder(path, "a SciPy sparse matrix", options, is_open="q" not in members)
+            if "q" in members:
+                own = (
+                    options._replace(q=None) if np.array_equal(members["q"], options.q) else options
+                )
+                _refuse_options(path, f"a saved code over GF({members['q']})", own)
+            build = _builder(path, "a SciPy sparse matrix", options)
             return code_archive.read(path, data, members, build)
         matrix = archives.read_npz(path, members, options.name, 2)
     elif archives.is_matlab(path, data):
@@ -97,11 +102,9 @@ def _from_array(path: PathLike, matrix: Any, options: Options) -> Code:
     return Code.from_matrix(matrix)
 
 
-def _builder(
-    path: PathLike, what: str, options: Options, is_open: bool = True
-) -> Callable[[Any], Code]:
+def _builder(path: PathLike, what: str, options: Options) -> Callable[[Any], Code]:
     """What makes a code of a whole matrix. There 0 is no edge, so its entries must be values."""
-    if options.is_binary or not is_open:
+    if options.is_binary:
         _refuse_options(path, what, options)
         return Code.from_matrix
     _refuse_options(path, what, Options(*options[:3]))
@@ -122,7 +125,7 @@ def _from_text(path: PathLike, text: list[str], options: Options) -> Code:
         most = 1 if options.q is None else options.q - 1
         return build(text_formats.read_matrix_market(tables.Cursor(path, body), banner, most))
     is_listed = options.block_size is None and options.indices_from is None
-    if is_listed and galois_files.is_non_binary_alist(body):
+    if is_listed and galois_files.is_non_binary_alist(text, body):
         return galois_files.read(path, text, body, FieldOptions(*options[3:]))
 
     rows = columns.find_data(path, lines)

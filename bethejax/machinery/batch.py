@@ -15,7 +15,7 @@ from bethejax.aliases import EitherArray, PyTree, Shape, SideInformation, Tree
 from bethejax.arguments import binary_rows, real_rows, sized_rows, warn_unless_llrs
 from bethejax.bethe import Energy, warn_if_counted_twice
 from bethejax.buffers import snapshot
-from bethejax.codes import Code, SpinModel
+from bethejax.codes import Code, SpinModel, check_code
 from bethejax.decoders import Decoder, Needs
 from bethejax.errors import InputError, warn
 from bethejax.kernels import CERTAIN, Fields, count_each, devices
@@ -156,8 +156,7 @@ def make_batch(
         return make_batch(*as_code(code), start=start, data=data, quiet=True)
     if isinstance(code, ManyValued) and check_llr is not None:
         raise InputError("checks over GF(q) are hard: they take a syndrome, but no check_llr")
-    if not isinstance(code, Code):
-        raise InputError(f"code must be a Code, not {type(code).__name__}: see Code.from_matrix")
+    check_code(code)
     if llr is None:
         raise InputError("llr is missing: only a spin model brings its own")
     given, llr = llr, read_llr("llr", llr, code.num_bits, "bits")

@@ -21,6 +21,7 @@ from bethejax.machinery.convergence import longest_schedule
 from bethejax.machinery.with_factors import WiredDecoder
 from bethejax.machinery.with_values import OnValues
 from bethejax.pytree import replace
+from bethejax.values import ValueGraph, is_firm
 
 _TOLERANCE = 1e-5
 
@@ -50,6 +51,9 @@ class UntilRest(Decoder[_Watched]):
         def confirmed() -> Array:
             is_held = is_near(decoder.at_rest(graph, inner, index + 1))
             whole = decoder.energy_in_use().tempered(graph)
+            if isinstance(whole, ValueGraph):
+                before = states.plain_fields(decoder, graph, state.inner)
+                is_held &= is_firm(whole, before.bit, fields.bit)
             return is_still & is_held & is_sound(whole, fields, decoder.needs().max_llr)
 
         is_still = is_near(state.inner) & (index + 1 >= longest_schedule(decoder, graph))

@@ -11,9 +11,9 @@ from bethejax.values import GaloisCode
 
 def plot_matrix(code: Code, ax: Axes | None = None) -> Axes:
     """The ones of the parity-check matrix."""
-    ax = axes_for(ax)
+    matrix, ax = tanner_matrix(code), axes_for(ax)
     ax.spy(
-        tanner_matrix(code),
+        matrix,
         markersize=float(np.clip(250 / code.num_bits, 0.3, 14)),
         color="black",
         mew=0,

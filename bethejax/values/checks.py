@@ -27,6 +27,9 @@ from bethejax.values import rows
 from bethejax.values.families import Family, Visit
 from bethejax.values.rows import NEVER
 
+# What a check that is certain sends. `NEVER` is kept for the values that `theta` rules out.
+_RULED_OUT = NEVER / 1e8
+
 
 class _Algebra(NamedTuple):
     """A form of log weights (q, ...) in which the sum of two symbols is easy."""
@@ -82,7 +85,7 @@ def _log_add(a: Array, b: Array) -> Array:
 
 def _on_logs(is_max: bool) -> _Algebra:
     combine = functools.partial(convolved, is_max=is_max)
-    return _Algebra(lambda w: w, combine, lambda w: w - rows.largest(w))
+    return _Algebra(lambda w: w, combine, lambda w: jnp.maximum(w - rows.largest(w), _RULED_OUT))
 
 
 _ON_SPECTRA = _Algebra(_spectrum, jnp.multiply, _from_spectrum)

@@ -75,7 +75,7 @@ def factor_graph(
             (q1, ..., qd) for all of them. A `log_z` gets log weights of shape (factors, d, q),
             where q is the largest size among its variables. An impossible value has -1e24.
         fields: log weights for the values, shape (..., variables, largest size). -inf rules a
-            value out, which is how to give evidence. Entries past a variable's size are ignored.
+            value out, which is how to give evidence. Numbers past a variable's size are ignored.
 
     >>> model = bj.factor_graph([2, 3], bj.Factors([[0, 1]], table=jnp.zeros((2, 3))))
     >>> round(float(jnp.exp(bj.log_partition(bj.BP(), model))), 3)
@@ -119,6 +119,8 @@ def potts(
         )
     for at in np.flatnonzero(pairs[:, 0] == pairs[:, 1])[:1]:
         raise InputError(f"edge {at} joins variable {pairs[at, 0]} to itself")
+    if not 0 <= pairs.min(initial=0) <= pairs.max(initial=0) < MAX_NODES:
+        raise InputError(f"edges must name variables from 0 to {MAX_NODES - 1:,}")
     count = 1 + int((scopes := Scopes(pairs)).array.max(initial=-1))
     if fields is not None and len(shape := sized_rows("fields", fields, None, "values").shape) > 1:
         if shape[-2] < count:
@@ -154,6 +156,11 @@ def _model(sizes: np.ndarray, families: list[Any], fields: Any, numbers: list[An
 
 def _log_weights(name: str, values: Any) -> Any:
     array = sized_rows(name, values, None, "values")
+    if array.dtype.kind == "b":
+        raise InputError(
+            f"{name} must hold log weights, not booleans. For the allowed values, pass "
+            "jnp.where(allowed, 0, -jnp.inf)"
+        )
     refuse_nans(name, array)
     if not is_traced(array) and np.isposinf(array).any():
         raise InputError(f"{name} holds inf. A log weight may be -inf, which rules a state out")

@@ -85,7 +85,8 @@ def _levelled(table: Array, count: int) -> tuple[Array, Array]:
     """Each table less its largest entry, and the sum of those over all `count` factors."""
     table = jnp.where(table < NEVER, NEVER, table)
     top = lax.stop_gradient(table.max(tuple(range(1, table.ndim)), keepdims=True))
-    return jnp.where(is_never(table), NEVER, table - top), top.sum() * (count // len(table))
+    levelled = jnp.where(is_never(table) | is_never(table - top), NEVER, table - top)
+    return levelled, top.sum() * (count // len(table))
 
 
 def _shape_of(group: list[_Given]) -> Shape:

@@ -13,6 +13,7 @@ from bethejax.errors import warn
 from bethejax.pytree import field_names, is_traced, replace
 from bethejax.values import rows
 from bethejax.values.rows import is_never
+from bethejax.values.soundness import TIED
 from bethejax.values.structure import ManyValued, Structure
 from bethejax.values.symbols import Symbols
 
@@ -23,7 +24,7 @@ def presented(result: Tree, code: Code, llr: Array) -> Tree:
         return result
     found = _presented(result, code.structure, llr)
     if "bits" in field_names(found) and not code.structure.is_code and not is_traced(found.llr):
-        _warn_of_ties(np.asarray(found.llr))
+        _warn_of_ties(code.structure, np.asarray(found.llr))
     return found
 
 
@@ -53,10 +54,11 @@ def _presented(result: Any, structure: Structure, given: Array) -> Any:
     return replace(result, **{name: x for name, x in found.items() if name in names})
 
 
-def _warn_of_ties(llr: np.ndarray) -> None:
-    """Each variable decides alone, so tied ones may together miss every likeliest state."""
-    if count := np.count_nonzero((llr >= -8 * np.finfo(llr.dtype).eps).sum(-1) > 1):
+def _warn_of_ties(structure: Structure, llr: np.ndarray) -> None:
+    """Each variable decides alone, so tied neighbours may together miss every likeliest state."""
+    is_tied = (llr >= -TIED).sum(-1) > 1
+    if any((is_tied[..., x.variables.array].sum(-1) > 1).any() for x in structure.families):
         warn(
-            f"{count} variables have several likeliest values, and each took its lowest, so "
-            "`values` may be a poor state. Break the ties with small random fields"
+            f"{np.count_nonzero(is_tied)} variables have several likeliest values, and each chose "
+            "alone, so `values` may be a poor state. Break the ties with random fields near 0.01"
         )

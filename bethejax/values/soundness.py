@@ -10,23 +10,38 @@ from bethejax.values import rows
 from bethejax.values.graph import ValueGraph
 from bethejax.values.rows import is_never
 
+# Two log weights this close count as equal.
+TIED = 3e-4
+
 
 @is_sound.register(ValueGraph)
 def _is_sound(graph: ValueGraph, fields: Fields[Array], max_llr: Number | None) -> Array:
     h, edge = graph.masked(fields)
     u = as_field(graph.check_fields(edge))
-    return ~_is_strained(graph, edge, u, max_llr) & ~_is_blurred(graph, h, edge, u)
+    return ~(belief_in_limits(graph, edge, u, max_llr) > HARMLESS) & ~_is_blurred(graph, h, edge, u)
 
 
-def _is_strained(graph: ValueGraph, edge: Array, u: Array, max_llr: Number | None) -> Array:
-    """A limit only raises unlikely values, so it is harmless unless a factor believes in those."""
+def is_firm(graph: ValueGraph, old: Array, new: Array) -> Array:
+    """Whether no value moves fast enough to overtake the likeliest, unless they are tied already.
+
+    A damped decoder may have a hundred such steps to go.
+    """
+    gaps = -graph.masked(Fields(new, graph.zero_edges())).bit
+    return ((2 * gaps <= TIED) | (100 * abs(new - old) <= gaps)).all(0)
+
+
+def belief_in_limits(graph: ValueGraph, edge: Array, u: Array, max_llr: Number | None) -> Array:
+    """The most that a factor believes in an edge's clipped values.
+
+    A limit only raises unlikely values, so it is harmless as long as that belief is small.
+    """
     cap = jnp.inf if max_llr is None else max_llr
     cap = cap if graph.least_cap is None else jnp.maximum(cap, graph.least_cap)[None]
     limits = [jnp.full_like(h, x.floor(h.dtype)) for x, h in graph.by_family(edge)]
     limit = jnp.where(is_never(edge), rows.NEVER, graph.joined(limits))
     beliefs = rows.probabilities(graph.by_value(jnp.maximum(edge, limit) + u))
     is_raised = graph.by_value(edge <= (1 - HARMLESS) * jnp.maximum(limit, -cap / 2))
-    return (jnp.where(is_raised, beliefs, 0).sum(0) > HARMLESS).any(0)
+    return jnp.where(is_raised, beliefs, 0).sum(0).max(0, initial=0)
 
 
 def _is_blurred(graph: ValueGraph, h: Array, edge: Array, u: Array) -> Array:

@@ -127,6 +127,28 @@ def test_transforms_and_sums_of_logs_agree_and_have_the_gradient_of_differences(
     )
 
 
+@SLOW
+def test_a_check_of_one_symbol_makes_it_certain():
+    code = bj.galois_code([[1, 2, 3, 0], [0, 0, 2, 1]], 4).shorten([6, 7])
+    llr, syndrome = np.float32([1, -2, 0.5, 1.5, 2, 1]), [[0, 0, 0, 0], [0, 1, 1, 1]]
+    truth = bj.exact(code, llr, syndrome=syndrome)
+    point = bj.fixed_point(bj.BP(), code, llr, syndrome=syndrome)
+    assert_allclose(point.magnetisation, np.tanh(truth.llr / 2), 0, 1e-5)
+    assert_allclose(
+        bj.log_partition(bj.BP(), code, llr, syndrome=syndrome), truth.log_partition, 1e-4
+    )
+    assert abs(bj.decode(bj.BP(max_llr=30), code, llr).llr).max() <= 30
+
+
+@SLOW
+def test_a_conflict_that_is_spread_over_checks_widens_the_cap():
+    code = bj.galois_code([[1, 2, 3, 0, 0], [0, 0, 2, 1, 0], [0, 0, 0, 2, 3]], 4)
+    sizes = np.repeat([5, 10, 20, 40], 100)[:, None]
+    llr = np.float32(sizes * np.random.default_rng(0).normal(size=(400, 10)))
+    found, wide = (bj.decode(x, code, llr) for x in (bj.BP(), bj.BP(max_llr=1000)))
+    assert wide.is_codeword.mean() > 0.9 and (found.is_codeword >= wide.is_codeword).all()
+
+
 def test_the_encoder_gives_words_over_the_field_also_when_shortened():
     for code in CODE, CODE.puncture([17]).shorten([3, 4, 5]):
         encoder = bj.Encoder.from_code(code)
@@ -237,6 +259,8 @@ def test_a_saved_code_comes_back_with_its_field(name):
     again = bj.load_code(name)
     assert (again.to_matrix() != code.to_matrix()).nnz == 0 and again.polynomial == 0b1101
     assert again.punctured.tolist() == code.punctured.tolist()
+    bj.save_code(bj.galois_code([[1, 2]], 4), name)
+    assert bj.load_code(name, q=4).to_symbol_matrix().toarray().tolist() == [[1, 2]]
 
 
 @pytest.mark.parametrize("name", ["N96_K48_GF64", "N128_K64_GF256", "N576_K480_GF64"])

@@ -199,6 +199,24 @@ def test_a_fixed_cap_that_decides_is_flagged_in_each_driver():
             assert driver(bj.BP(max_llr=14), model).is_capped
 
 
+@SLOW
+def test_damped_max_product_does_not_stop_at_a_poor_state_while_near_ties_are_open():
+    sizes = np.float32([1e-2, 1e-3, 1e-4]).reshape(3, 1, 1, 1)
+    fields = sizes * np.float32(np.random.default_rng(0).normal(size=(100, 4, 3)))
+    model = bj.potts([[0, 1], [1, 2], [2, 3]], 3, -5.0, fields)
+    with pytest.warns(UserWarning, match="several likeliest values"):
+        found = bj.decode(bj.BP(rule="min-sum", damping=0.9), model, max_steps=1000)
+    is_tied = (np.asarray(found.llr) >= -3e-4).sum(-1) > 1
+    is_clear = ~(is_tied[..., 1:] & is_tied[..., :-1]).any(-1)
+    assert is_clear[0].mean() > 0.8 and np.diff(found.values)[is_clear].all()
+
+
+@SLOW
+def test_a_huge_coupling_is_a_hard_one():
+    point = bj.fixed_point(bj.BP(), bj.potts([[0, 1]], 3, 1e30, [[-INF, -INF, 0], [1, 0, 0]]))
+    assert point.marginals.tolist() == [[0, 0, 1]] * 2
+
+
 ROW = bj.potts([[0, 1]], 3)
 REFUSALS = [
     (lambda: bj.decode(bj.OSD(bj.BP()), ROW), "OSD works on bits"),
@@ -217,6 +235,8 @@ REFUSALS = [
         r"sizes \[3, 2\]",
     ),
     (lambda: bj.factor_graph([2, 0], []), "positive"),
+    (lambda: bj.girth(ROW), "must be a Code"),
+    (lambda: bj.potts([[0, 1]], 2, fields=[True, False]), "not booleans"),
     (lambda: bj.potts([[1, 1]], 3), "itself"),
     (lambda: bj.potts(np.eye(3, dtype=int), 3), "adjacency"),
     (lambda: bj.potts([[0, 1]], 3, INF), "holds inf"),
