@@ -35,7 +35,7 @@ from bethejax.codes.standards.fixed import (
     wimax_code,
 )
 from bethejax.codes.standards.nr import nr_code
-from bethejax.decoders import BL, BP, CCCP, OSD, Decoder, IntegerMinSum, Needs, Relay, preset
+from bethejax.decoders import BL, BP, CCCP, Decoder, IntegerMinSum, Needs, Relay
 from bethejax.decoders.bowman_levin import PaperBL
 from bethejax.decoders.bp import PaperBP
 from bethejax.decoders.cccp import PaperCCCP
@@ -67,6 +67,7 @@ from bethejax.kernels import (
 )
 from bethejax.machinery.hardware import Tiling
 from bethejax.machinery.tiles import make_graph
+from bethejax.osd import OSD, preset
 from bethejax.plots.curves import plot_error_rates, plot_free_energy, plot_steps
 from bethejax.plots.ensembles import plot_entropy, plot_exit_chart, plot_thresholds
 from bethejax.plots.floors import plot_causes, plot_error_floor, plot_trapping_set, plot_wrong_bits

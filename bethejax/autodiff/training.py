@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from bethejax.aliases import Operands, PyTree, State
 from bethejax.channels import Channel, as_channel, awgn, noise_levels
 from bethejax.codes import Code, GallagerEnsemble
-from bethejax.decoders import BL, BP, OSD, Decoder
+from bethejax.decoders import BL, BP, Decoder
 from bethejax.drivers.unroll import Unrolling, unroll_here
 from bethejax.engines.choice import with_engine
 from bethejax.errors import InputError, whole_number
@@ -26,6 +26,7 @@ from bethejax.interrupts import held
 from bethejax.kernels.linear_algebra import unbatched
 from bethejax.machinery import Batch, odds_suffice, tiles
 from bethejax.machinery.with_factors import wired
+from bethejax.osd import OSD
 from bethejax.pytree import Model, field_names, is_real, replace, with_leaves
 from bethejax.sweeps.hashes import trace_decoder
 from bethejax.sweeps.progress import show_progress

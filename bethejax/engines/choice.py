@@ -12,9 +12,8 @@ from jax import Array
 
 from bethejax import interrupts
 from bethejax.aliases import PyTree
-from bethejax.decoders import OSD
 from bethejax.engines.decoding import Decoded, Decoding, attempt
-from bethejax.engines.loops import decode, osd
+from bethejax.engines.loops import decode
 from bethejax.engines.loops.contract import natively
 from bethejax.engines.native.expressions import UntranslatableError
 from bethejax.engines.xla.loop import decode_flat, xla_loop
@@ -139,7 +138,7 @@ def native_loop(run: Decoding, batch: Batch) -> Attempt:
     def elsewhere(run: Decoding, batch: Batch) -> tuple[Decoded, Array]:
         return decode_flat(run, batch), jnp.array(True)
 
-    here = osd.decode_flat if has_searches(run) else decode.decode_flat
+    here = decode.WITH_PAUSES.get(type(run.decoder), decode.decode_flat)
     found = natively(here, elsewhere, run.native, replace(run, native=None), batch)
     return attempt(run, batch, *found)
 
@@ -147,9 +146,9 @@ def native_loop(run: Decoding, batch: Batch) -> Attempt:
 loop = on_either_engine(native_loop, xla_loop)
 
 
-def has_searches(run: Run) -> bool:
-    """A subclass of `OSD` may step in its own way."""
-    return type(run.decoder) is OSD
+def has_pauses(run: Run) -> bool:
+    """A subclass does not count, since it may step in its own way."""
+    return type(run.decoder) in decode.WITH_PAUSES
 
 
 def traced(native: Any, run: Decoding, batch: Batch) -> PyTree:
@@ -161,7 +160,7 @@ def traced(native: Any, run: Decoding, batch: Batch) -> PyTree:
 @wrapper
 def on_all_cores(driver: Driver, run: Decoding, batch: Batch) -> PyTree:
     """A kernel starts its own threads, also under `jit`. XLA's work gets Python's."""
-    if has_searches(run):
+    if has_pauses(run):
         return in_threads(driver)(run, batch)
     if run.native is not None and count_threads(run, batch) > 1:
         run = run if traced(native_loop, run, batch) else replace(run, native=None)

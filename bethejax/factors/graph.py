@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.aliases import Potential, PyTree, SideInformation
+from bethejax.aliases import PyTree, SideInformation
 from bethejax.errors import InputError
 from bethejax.factors import tables
-from bethejax.factors.components import Components
 from bethejax.factors.family import Factors, Tables, as_log_weights
 from bethejax.factors.layers import sweep_family
 from bethejax.factors.tables import NEVER
@@ -194,30 +193,6 @@ class FactorGraph(Graph):
     def cost(self, bits: Array) -> Array:
         spins = jnp.where(self.unsort_bits(bits), -1, 1).astype(self.theta.dtype)
         return super().cost(bits) + jax.vmap(self.wiring.energy, -1)(spins, self.data) / 2
-
-    def reencode(
-        self,
-        beliefs: Array,
-        is_wanted: Array,
-        order: int,
-        suspects: int | None = None,
-        potential: Potential | None = None,
-    ) -> tuple[Array, Array]:
-        def both(spins: Array, data: SideInformation) -> Array:
-            own = lax.stop_gradient(self.wiring).energy(spins, data)
-            return own if potential is None else own + potential(spins, data)
-
-        if (layout := self.wiring.replaced) is None:
-            return super().reencode(beliefs, is_wanted, order, suspects, both)
-        # The checks that the factors replace still say which words there are.
-        layout = jax.tree.map(lambda leaf: leaf[..., None], layout)
-        code = Graph(self.theta, None, False, self.data, layout, None, False, None)
-        theta, beliefs = (code.sort_bits(self.unsort_bits(x)) for x in (self.theta, beliefs))
-        weighs = potential or not all(isinstance(x, Components) for x in self.wiring.families)
-        given = beliefs, is_wanted, order, suspects, both if weighs else None
-        word, cost = replace(code, theta=theta).reencode(*given)
-        word = self.sort_bits(code.unsort_bits(word))
-        return word, jnp.where(self.cost(word) < np.inf, cost, np.inf)
 
     def _members(self) -> Array:
         parts = [self.wiring.members(family).ravel() for family in self.wiring.families]

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from bethejax.bethe import Energy
-from bethejax.decoders import BL, BP, CCCP, OSD, Decoder, IntegerMinSum, Relay
+from bethejax.decoders import BL, BP, CCCP, Decoder, IntegerMinSum, Relay
 from bethejax.errors import FormatError, InputError
 from bethejax.files import disk, templates
 from bethejax.files.disk import PathLike
+from bethejax.osd import OSD
 from bethejax.pytree import field_names
 
 _FORMAT, _VERSION = "bethejax decoder", 2

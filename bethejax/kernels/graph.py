@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from bethejax.aliases import Potential, PyTree, SideInformation
 from bethejax.codes import Layout, node_degrees
@@ -25,8 +25,8 @@ from bethejax.kernels.check_rules import (
 from bethejax.kernels.fields import Decision, Fields
 from bethejax.kernels.layers import Layer, Layers, sweep_layers
 from bethejax.kernels.odds import CERTAIN, AnyField, Field, Mean, Odds, Ratio, Split, certain
-from bethejax.kernels.reencoding import discrepancy, reencode
 from bethejax.kernels.spins import Spins
+from bethejax.kernels.words import Request, discrepancy, reencoded
 from bethejax.pytree import Frozen, replace, static
 
 
@@ -330,15 +330,13 @@ class Graph(Spins, Frozen):
         `suspects` narrows the search as in `OSD`.
         A `potential` of one frame's (spins, data) adds half of itself to each candidate's cost.
         """
-        given = lax.stop_gradient((self.parity, self.all_priors(), beliefs, self.data))
-        return reencode(self.layout, *given, is_wanted, order, suspects, potential)
+        return reencoded(self, beliefs, Request(is_wanted, order, suspects, potential))
 
     def reencode_clusters(
         self, beliefs: Array, is_wanted: Array, order: int, suspects: int | None, clusters: int
     ) -> tuple[Array, Array]:
         """`reencode` among about `clusters` doubtful bits around the unmet checks."""
-        given = lax.stop_gradient((self.parity, self.all_priors(), beliefs, None))
-        return reencode(self.layout, *given, is_wanted, order, suspects, None, clusters)
+        return reencoded(self, beliefs, Request(is_wanted, order, suspects, clusters=clusters))
 
     def all_priors(self) -> Array:
         """`theta`, followed by the fields of the checks if they are soft.

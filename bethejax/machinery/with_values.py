@@ -10,7 +10,7 @@ from jax import Array
 
 from bethejax.aliases import State
 from bethejax.bethe import Energy
-from bethejax.decoders import OSD, Decoder, IntegerMinSum, Needs, Relay
+from bethejax.decoders import Decoder, Needs, OnBits
 from bethejax.decoders.contract import parts_of
 from bethejax.errors import InputError
 from bethejax.kernels import Decision, Fields, Graph, as_field
@@ -92,7 +92,7 @@ class OnValues(Decoder[State]):
 
 def on_values(decoder: Decoder, structure: Structure) -> OnValues:
     def check(own: Decoder) -> None:
-        if isinstance(own, OSD | IntegerMinSum | Relay):
+        if isinstance(own, OnBits):
             way_out = ", or decode the binary image Code.from_matrix(code.to_matrix())"
             raise InputError(
                 f"{type(own).__name__} works on bits and parities, but the variables here have "

@@ -6,8 +6,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from bethejax.decoders import Decoder, Relay, preset
+from bethejax.decoders import Decoder, Relay
 from bethejax.errors import InputError, need, whole_number
+from bethejax.osd import preset
 from bethejax.quantum.models import USUAL_ROUNDS
 
 

@@ -12,10 +12,11 @@ from scipy.special import logit
 from bethejax.aliases import EitherArray, Indices
 from bethejax.arguments import binary_rows
 from bethejax.codes import Code, binary_matrix, from_edges
-from bethejax.decoders import OSD, Decoder
+from bethejax.decoders import Decoder
 from bethejax.drivers.decode import Decoded, decode
 from bethejax.errors import InputError, check_choice, whole_number
 from bethejax.machinery import Tiling
+from bethejax.osd import OSD
 from bethejax.pytree import Frozen, replace, static
 from bethejax.quantum import bases, css, faults
 from bethejax.quantum.sides import Side, flipped

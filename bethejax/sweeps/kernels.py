@@ -108,12 +108,12 @@ def native_pool(engine: Engine, device: jax.Device) -> NativePool | None:
     run = jax.device_put(engine.as_decoding(batch), device)
     if run.native is None:
         return None
-    is_long = choice.has_searches(run) and engine.max_steps * batch.num_edges > _LONG_FRAME
+    is_long = choice.has_pauses(run) and engine.max_steps * batch.num_edges > _LONG_FRAME
     if is_long and choice.asked_for(run.tiling) != "native":
         return None
     batch = replace(batch, is_wanted=jax.ShapeDtypeStruct((sizes.batch,), bool))
-    found = choice.traced(choice.native_loop if choice.has_searches(run) else _call, run, batch)
-    if found is None or choice.has_searches(run):
+    found = choice.traced(choice.native_loop if choice.has_pauses(run) else _call, run, batch)
+    if found is None or choice.has_pauses(run):
         return found and NativePool(engine, run, sizes, None)
     if not found.module.is_registered():
         return None

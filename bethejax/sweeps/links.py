@@ -14,10 +14,11 @@ from scipy.special import erf, logit
 
 from bethejax.channels import Channel, LinearGaussian, bec, bsc, is_our_channel
 from bethejax.codes import Code, GallagerEnsemble
-from bethejax.decoders import OSD, Decoder, IntegerMinSum
+from bethejax.decoders import Decoder, IntegerMinSum
 from bethejax.drivers.decode import Decoded, decode_here
 from bethejax.errors import InputError
 from bethejax.machinery import Batch, check_decoder, widened
+from bethejax.osd import OSD
 from bethejax.pytree import field_names, replace, static
 from bethejax.results import CAPPED, NO_CODEWORD, WRONG_CODEWORD
 from bethejax.sweeps import engine

@@ -6,8 +6,9 @@ A subclass, a wrapper or a namesake may do anything, so it gets none of the shor
 from bethejax.bethe import Energy
 from bethejax.channels import LinearGaussian
 from bethejax.codes import Code
-from bethejax.decoders import BL, BP, CCCP, OSD, Decoder, IntegerMinSum, Relay
+from bethejax.decoders import BL, BP, CCCP, Decoder, IntegerMinSum, Relay
 from bethejax.machinery.with_values import OnValues
+from bethejax.osd import OSD
 from bethejax.values import GaloisCode
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import bethejax as bj
 from bethejax.cli import code_specs, names, specs
-from bethejax.decoders.presets import PRESETS
+from bethejax.osd.presets import PRESETS
 from bethejax.paper import equations, experiment
 from bethejax.pytree import field_names
 

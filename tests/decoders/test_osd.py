@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bethejax as bj
-from bethejax.kernels.reencoding import search
+from bethejax.osd.search import search
 from tests.oracles import dense, gf2_rank, noisy_llrs
 
 WEAK = bj.BP(weights=1e-3)  # it hardly ever finishes, so OSD has to

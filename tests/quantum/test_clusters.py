@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import bethejax as bj
-from bethejax.kernels.reencoding import search
+from bethejax.osd.search import search
 
 WEAK = bj.BP(weights=1e-3)  # it never finishes, so OSD has to
 

@@ -1,5 +1,7 @@
 """Step each frame until it is done, and report the decision."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +14,9 @@ from bethejax.engines.native.expressions import UntranslatableError
 from bethejax.kernels import Graph
 from bethejax.machinery import Batch, states
 from bethejax.pytree import replace
+
+# Classes of decoders whose frames leave the kernel now and then, each with its own `decode_flat`.
+WITH_PAUSES: dict[type, Callable[[Kernels, Decoding, Batch], tuple[Decoded, Array]]] = {}
 
 
 def decode_flat(kernels: Kernels, run: Decoding, batch: Batch) -> tuple[Decoded, Array]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from bethejax.aliases import State
-from bethejax.decoders import OSD, Decoder
+from bethejax.decoders import Decoder
 from bethejax.engines.loops.contract import MOVABLE, Kernels, Look, Loop, threads_for
-from bethejax.engines.loops.decode import begun
+from bethejax.engines.loops.decode import WITH_PAUSES, begun
 from bethejax.engines.native.expressions import UntranslatableError
 from bethejax.kernels import Fields, Graph, clip, devices
 from bethejax.machinery import Batch, blank_invalid, select, states
@@ -66,8 +66,8 @@ def pull_flat(
 def _loop(run: Any) -> Loop:
     if run.diagnostics:
         raise UntranslatableError("it keeps no diagnostics")
-    if isinstance(run.decoder, OSD):
-        raise UntranslatableError("`unroll` has no pause for the searches of OSD")
+    if isinstance(run.decoder, tuple(WITH_PAUSES)):
+        raise UntranslatableError(f"`unroll` has no pauses for {type(run.decoder).__name__}")
 
     def step(graph: Graph, state: State, index: Array) -> State:
         return states.step(run.decoder, graph, state, index)

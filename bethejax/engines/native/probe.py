@@ -31,7 +31,7 @@ from bethejax.engines.native.translation import MARKER, Value
 from bethejax.kernels import CERTAIN, Graph, Layer, box_sum, nodes
 from bethejax.kernels.check_rules import CheckRule, apply_rule, sum_product
 from bethejax.kernels.odds import AnyField, Field, Mean, Odds, as_field, for_bits
-from bethejax.kernels.reencoding import discrepancy
+from bethejax.kernels.words import discrepancy
 from bethejax.pytree import static
 
 # Arithmetic on stored bits is repeated on each edge if it is this short, which saves a pass.

@@ -13,8 +13,8 @@ from bethejax.channels.qam import drawing_by
 from bethejax.codes import Code, GallagerEnsemble
 from bethejax.codes.constructions import gallager
 from bethejax.codes.encoder import mended
+from bethejax.engines.rowwise import Kernel
 from bethejax.kernels.devices import Elementwise
-from bethejax.sweeps.draws.rowwise import Kernel
 
 # Philox is twice as fast as JAX's default generator on a CPU.
 GENERATOR = "philox4x32"
@@ -25,7 +25,7 @@ def draw(function: Elementwise, key: Array, shape: Shape) -> Array:
     (size,) = shape
     if size == 0:
         return function(jnp.zeros(0, np.uint32))
-    return Kernel(_draw, "philox", (function, size))(jax.random.key_data(key))[0]
+    return Kernel(_draw, f"{__name__}.philox", (function, size))(jax.random.key_data(key))[0]
 
 
 def _draw(function: Elementwise, size: int, data: Array) -> list[Array]:
@@ -39,14 +39,14 @@ def bits(key: Array, size: int) -> Array:
 def matrix(ensemble: GallagerEnsemble, key: Array) -> Code:
     """The same as `draw_code`."""
     words = draw(_whole, key, ((ensemble.bit_degree - 1) * ensemble.num_bits,))
-    edges = Kernel(gallager.edges_of, "matrices", (ensemble,))(words)
+    edges = Kernel(gallager.edges_of, f"{__name__}.matrices", (ensemble,))(words)
     return gallager.code_with(ensemble, *edges)
 
 
 def codeword(ensemble: GallagerEnsemble, code: Code, key: Array) -> Array:
     """The same as `random_codeword`, for a code from `matrix`."""
     given = code.layout.edge_bits, code.layout.bit_edges, bits(key, code.num_bits)
-    return Kernel(_mended, "codewords", (ensemble,))(*given)[0]
+    return Kernel(_mended, f"{__name__}.codewords", (ensemble,))(*given)[0]
 
 
 def _mended(

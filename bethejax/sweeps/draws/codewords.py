@@ -9,7 +9,7 @@ from llvmlite import ir
 
 from bethejax.codes import GallagerEnsemble
 from bethejax.engines.native.builder import WORD, Builder, Register, Variable, word
-from bethejax.sweeps.draws.handler import Room
+from bethejax.engines.native.by_rows import Room
 
 
 def write_row(

@@ -7,7 +7,7 @@ from llvmlite import ir
 
 from bethejax.codes import GallagerEnsemble
 from bethejax.engines.native.builder import Builder, Register, Variable, filled, type_of
-from bethejax.sweeps.draws.handler import Room
+from bethejax.engines.native.by_rows import Room
 from bethejax.sweeps.draws.vectors import counting, within
 
 _INDEX = ir.IntType(32)

@@ -7,8 +7,8 @@ the exclusive or of the four results.
 import numpy as np
 
 from bethejax.engines.native.builder import Builder, Register, filled, type_of
+from bethejax.engines.native.by_rows import Room
 from bethejax.kernels.devices import Elementwise
-from bethejax.sweeps.draws.handler import Room
 from bethejax.sweeps.draws.vectors import applied, counting, within
 
 _MULTIPLIERS, _KEY_STEPS, _ROUNDS = (0xD2511F53, 0xCD9E8D57), (0x9E3779B9, 0xBB67AE85), 10

@@ -3,8 +3,8 @@
 from bethejax.decoders.bl_amendments import BL
 from bethejax.decoders.bp_variants import BP
 from bethejax.decoders.contract import Decoder
-from bethejax.decoders.osd import OSD
 from bethejax.errors import InputError
+from bethejax.osd.decoder import OSD
 
 _BL = BL(max_llr=10.0, adaptive_cap=True)
 PRESETS = {

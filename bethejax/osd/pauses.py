@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from bethejax.aliases import State
-from bethejax.decoders import osd
 from bethejax.engines.decoding import Decoded, Decoding
 from bethejax.engines.loops.contract import Kernels, Look, Loop
-from bethejax.engines.loops.decode import begun, decided
+from bethejax.engines.loops.decode import WITH_PAUSES, begun, decided
 from bethejax.kernels import Decision, Graph, moves
 from bethejax.machinery import Batch, states, tiles, wanted_first
 from bethejax.machinery.batch import flatten
+from bethejax.osd import decoder as osd
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 
@@ -143,3 +143,6 @@ def _searched(
         return jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop"), carry, new)
 
     return lax.fori_loop(0, -(-count // lanes), one_tile, (paused.result, best))
+
+
+WITH_PAUSES[osd.OSD] = decode_flat

@@ -1,4 +1,4 @@
-"""The function that XLA calls: a loop that runs a kernel's code on each row."""
+"""The function that XLA calls for `engines.rowwise`: a loop that runs a kernel on each row."""
 
 import functools
 import importlib
@@ -38,7 +38,7 @@ def compiled(
     The call's first argument is the number of rows.
     """
     module, processor = ir.Module(), linking.this_processor()
-    write_row = importlib.import_module(f"{__package__}.{writer}").write_row
+    write_row = importlib.import_module(writer).write_row
     with function(module, "handler", POINTER) as b:
         answer_query(b)
         count, *arrays = (field_of(b, ARGUMENTS, at) for at in range(1 + given))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bethejax.decoders.contract import Decoder, Needs
+from bethejax.decoders.contract import Decoder, Needs, OnBits
 from bethejax.errors import InputError
 from bethejax.kernels import Decision, Fields, Graph
 from bethejax.pytree import static
@@ -24,7 +24,7 @@ class Record(NamedTuple):
     was_stuck: Array  # whether the decoder had no codeword after the last step
 
 
-class OSD(Decoder[Record]):
+class OSD(Decoder[Record], OnBits):
     """Run `decoder`, and rescue the frames that it does not finish.
 
     After every `window` steps, and after the last, a frame that has no codeword yet is re-encoded

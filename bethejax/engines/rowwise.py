@@ -22,7 +22,7 @@ from bethejax.kernels import devices
 class Kernel(NamedTuple):
     """`definition(*settings, *rows)` maps vectors to a list of vectors.
 
-    `writer` names the module of this package whose `write_row` does the same in LLVM.
+    `writer` names the module whose `write_row` does the same in LLVM.
     """
 
     definition: Callable[..., list[Array]]
@@ -44,7 +44,7 @@ def _portable(*arrays: Array, kernel: Kernel, **_: object) -> list[Array]:
 
 def _native(*arrays: Array, kernel: Kernel, results: Any) -> Any:
     try:
-        from bethejax.sweeps.draws.handler import compiled
+        from bethejax.engines.native.by_rows import compiled
 
         rows = *((x.shape[-1], x.dtype) for x in arrays), *results
         module, scratch = compiled(kernel.writer, kernel.settings, len(arrays), rows)
