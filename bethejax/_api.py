@@ -65,6 +65,7 @@ from bethejax.kernels import (
     saturating_sum,
     sum_product,
 )
+from bethejax.limits.bounds import finite_length_bound
 from bethejax.machinery.hardware import Tiling
 from bethejax.machinery.tiles import make_graph
 from bethejax.osd import OSD, preset

@@ -23,7 +23,7 @@ CONSTRUCTIONS = (
     "galois",
 )
 CHANNELS = "awgn", "rayleigh", "bsc", "bec", "qpsk", "qam16", "qam64", "mimo", "isi"
-PRESETS = "near-ml", "near-ml-short", "quantum", "correlated"
+PRESETS = "ml-short", "near-ml", "near-ml-short", "quantum", "correlated"
 ENERGY = "check_counting", "bit_counting", "potential", "factors"
 _LARGEST_GRID = 1000
 _CAP = "max_llr", "adaptive_cap"
@@ -37,7 +37,7 @@ DECODERS = {
     "integer-min-sum": ("IntegerMinSum", ("scale", "offset", "llr_step", *_WIDTHS, "schedule")),
     "relay": ("Relay", ("first_strength", "low", "high", *_LEGS, "solutions", "seed")),
 }
-OSD = "OSD", ("order", "window", "dither", "always", "suspects", "clusters")
+OSD = "OSD", ("order", "window", "dither", "always", "suspects", "clusters", "tolerance")
 # What other programs and papers call the things that we have, without hyphens.
 _OTHER_NAMES = {
     other: ours

@@ -1,6 +1,7 @@
 """Commands that make, merge and plot counts."""
 
 import contextlib
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -140,7 +141,7 @@ def sweep(
 @commands.command(
     epilog=examples(
         "plot run.csv --out run.png",
-        "plot a.csv b.csv --ml-bound",
+        "plot a.csv b.csv --ml-bound --bounds 128,64",
         "plot grid.csv --against step_size",
     )
 )
@@ -150,6 +151,10 @@ def plot(
         Path | None, Option(help="A .png, .pdf or .svg; by default beside the first file.")
     ] = None,
     ml_bound: Annotated[bool, Option("--ml-bound", help="Draw the lower bound on ML.")] = False,
+    bounds: Annotated[
+        str | None,
+        Option(metavar="N,K", help="Draw the finite-length bounds for this size, or for a CODE."),
+    ] = None,
     steps: Annotated[
         float | None, Option(metavar="LEVEL", help="Plot against steps, at this noise level.")
     ] = None,
@@ -167,17 +172,31 @@ def plot(
     check_picture(out := out or files[0].with_suffix(".png"))
     if against is not None and (steps is not None or ml_bound):
         raise InputError("--against goes with neither --steps nor --ml-bound")
+    if bounds is not None and (steps is not None or against is not None):
+        raise InputError("--bounds goes with neither --steps nor --against")
+    size: Any = bounds and re.fullmatch(r"\s*(\d+)\s*,\s*(\d+)\s*", bounds)
+    if bounds is not None and not size:
+        names.check_code(bounds)
     for file in files:
         file.stat()
+    from bethejax.cli import code_specs
     from bethejax.plots.style import save_plot
 
     points = bj.load_results(*files)
+    if bounds is not None:
+        size = (
+            tuple(map(int, size.groups()))
+            if size
+            else code_specs.parse_code(bounds, ensemble=True, takes_links=True)
+        )
 
     def draw(ax: Any) -> None:
         if against is not None:
             bj.plot_setting(points, against, ax)
         elif steps is None:
-            bj.plot_error_rates(points, ax, bit_errors=not blocks_only, ml_bound=ml_bound)
+            bj.plot_error_rates(
+                points, ax, bit_errors=not blocks_only, ml_bound=ml_bound, bounds=size
+            )
         else:
             bj.plot_steps((point for point in points if point.setting.level == steps), ax)
 

@@ -3,7 +3,7 @@
 from bethejax.decoders.bl_amendments import BL
 from bethejax.decoders.bp_variants import BP
 from bethejax.decoders.cccp_counting import CCCP
-from bethejax.decoders.contract import Decoder, Needs, OnBits
+from bethejax.decoders.contract import Decoder, Needs
 from bethejax.decoders.descent import scale_by_fisher
 from bethejax.decoders.integer import IntegerMinSum
 from bethejax.decoders.relay import Relay

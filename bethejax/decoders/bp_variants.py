@@ -78,7 +78,7 @@ class BP(PaperBP):
         (h, u), energy = state, self.energy_in_use()
         graph = energy.tempered(graph)
         rule = self.rule if callable(self.rule) else RULES[self.rule]
-        numbers, has_factors = self._numbers(graph, index), graph.num_edges > graph.layout.num_edges
+        numbers = self._numbers(graph, index)
         theta = _channel_fields(energy, graph, state, damping=numbers[2])
 
         def posterior(u: Field) -> Field:
@@ -91,7 +91,7 @@ class BP(PaperBP):
                 return graph.plain(_adjusted(graph, rule(fields, parity), u, *numbers))
 
             edge = graph.clip(h - u, self.max_llr)
-            if self.needs().odds or callable(self.rule) or has_factors:
+            if self.needs().odds or callable(self.rule) or graph.has_factors:
                 new = _adjusted(graph, layer.check_fields(edge, rule), u, *numbers)
             else:  # Within the rule, the adjustments need no pass of their own.
                 new = layer.check_fields(edge, adjusted_rule)

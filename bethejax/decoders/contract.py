@@ -100,10 +100,6 @@ class Decoder(Model, Generic[State]):
         return self.step(graph, state, index)
 
 
-class OnBits:
-    """Marks a decoder whose rule means nothing on variables with many values."""
-
-
 def parts_of(decoder: Decoder, kind: type) -> list[Any]:
     """The decoders or energies among its fields."""
     # Each call to a driver comes here several times, so we pass over the plain settings at once.

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bethejax.decoders.contract import Decoder, Needs, OnBits
+from bethejax.decoders.contract import Decoder, Needs
 from bethejax.errors import InputError
 from bethejax.kernels import Decision, Fields, Graph, Layer, min_sum, saturating_sum
 from bethejax.pytree import static
@@ -24,7 +24,7 @@ class Counts(NamedTuple):
     channel: Array | None = None  # the layered schedule needs it only at the start
 
 
-class IntegerMinSum(Decoder[Counts], OnBits):
+class IntegerMinSum(Decoder[Counts]):
     """Min-sum on whole numbers. A value of b bits saturates at ±(2**(b-1) - 1).
 
     layered:   t ← sum - u,  u ← check(t),  sum ← t + u,  one check after another

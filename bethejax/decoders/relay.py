@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bethejax.decoders.contract import Decoder, OnBits
+from bethejax.decoders.contract import Decoder
 from bethejax.errors import InputError
 from bethejax.kernels import Decision, Fields, Graph, min_sum
 from bethejax.pytree import static
@@ -28,7 +28,7 @@ class Race(NamedTuple):
     cost: Array  # of the best word; infinite while there is none
 
 
-class Relay(Decoder[Race], OnBits):
+class Relay(Decoder[Race]):
     """h_l ← (1 - γ_l) θ_l + γ_l h_l + Σ_μ u_μl, with u from min-sum.
 
     A leg ends at a codeword, or after its steps. The next one clears the messages, keeps h, and has

@@ -28,6 +28,7 @@ _LATER_SETTINGS = {
     "replaces_checks": False,
     "suspects": None,
     "clusters": None,
+    "tolerance": None,
     "paper_rule": True,
 }
 _KINDS: dict[str, Any] = {

@@ -26,7 +26,7 @@ from bethejax.kernels.fields import Decision, Fields
 from bethejax.kernels.layers import Layer, Layers, sweep_layers
 from bethejax.kernels.odds import CERTAIN, AnyField, Field, Mean, Odds, Ratio, Split, certain
 from bethejax.kernels.spins import Spins
-from bethejax.kernels.words import Request, discrepancy, reencoded
+from bethejax.kernels.words import Request, discrepancy, ranks, reencoded
 from bethejax.pytree import Frozen, replace, static
 
 
@@ -64,6 +64,11 @@ class Graph(Spins, Frozen):
     def num_edges(self) -> int:
         """Those of the checks, and those of the energy's factors if it has any."""
         return self.layout.num_edges
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether some edges belong to no binary parity check."""
+        return self.num_edges > self.layout.num_edges
 
     @property
     def bit_degrees(self) -> Array:
@@ -314,6 +319,10 @@ class Graph(Spins, Frozen):
         if not self.is_soft:
             return discrepancy(self.theta, bits)
         return discrepancy(self.all_priors(), jnp.concatenate([bits, self.odd_checks(bits)]))
+
+    def rank(self) -> Array:
+        """The number of independent checks, shape (frames or 1,). Soft ones all count."""
+        return jnp.full(1, self.layout.num_checks) if self.is_soft else ranks(self.layout)
 
     def reencode(
         self,

@@ -1,17 +1,34 @@
-"""The cost of a word, and the request for a cheap one, which `bethejax.osd` answers."""
+"""A word's cost, how many words there are, and the request for a cheap one that `osd` answers."""
 
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bethejax.aliases import Potential
+from bethejax.codes import Layout, gf2
 
 
 def discrepancy(theta: Array, bits: Array) -> Array:
     """What a word loses in log-likelihood against the channel's own decisions, halved."""
     return jnp.where(bits != (theta < 0), jnp.abs(theta), 0).sum(0)
+
+
+def ranks(layout: Layout) -> Array:
+    """The rank of each matrix of a tile."""
+    shape = layout.num_checks, layout.num_bits
+    gf2.check_dense_size("finding the rank", *shape)
+
+    def rank(checks: Array, bits: Array) -> Array:
+        _, pivots = gf2.eliminate(gf2.pack(checks, bits, *shape, jnp.zeros(shape[0], bool)))
+        return (pivots < layout.num_bits).sum(dtype=jnp.int32)
+
+    if not layout.num_edges:
+        return jnp.zeros(1, jnp.int32)
+    checks = jnp.asarray(layout.edge_checks()).reshape(layout.num_edges, -1)
+    return jax.vmap(rank, 1)(*jnp.broadcast_arrays(checks, layout.edge_bits))
 
 
 class Request(NamedTuple):

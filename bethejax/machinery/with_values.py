@@ -10,7 +10,7 @@ from jax import Array
 
 from bethejax.aliases import State
 from bethejax.bethe import Energy
-from bethejax.decoders import Decoder, Needs, OnBits
+from bethejax.decoders import Decoder, IntegerMinSum, Needs, Relay
 from bethejax.decoders.contract import parts_of
 from bethejax.errors import InputError
 from bethejax.kernels import Decision, Fields, Graph, as_field
@@ -18,6 +18,9 @@ from bethejax.values import Structure, ValueGraph, rows
 
 # On a CPU a tile should have about so many rows, to stay in the cache, and may have so many.
 _USUAL_ROWS, _MOST_ROWS = 75_000, 2**22
+
+# The decoders whose rules mean nothing here. Those of other folders add themselves.
+ONLY_ON_BITS: list[type] = [IntegerMinSum, Relay]
 
 
 class ValueEnergy(Energy):
@@ -92,7 +95,7 @@ class OnValues(Decoder[State]):
 
 def on_values(decoder: Decoder, structure: Structure) -> OnValues:
     def check(own: Decoder) -> None:
-        if isinstance(own, OnBits):
+        if isinstance(own, tuple(ONLY_ON_BITS)):
             way_out = ", or decode the binary image Code.from_matrix(code.to_matrix())"
             raise InputError(
                 f"{type(own).__name__} works on bits and parities, but the variables here have "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,11 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bethejax.decoders.contract import Decoder, Needs, OnBits
+from bethejax.decoders.contract import Decoder, Needs
 from bethejax.errors import InputError
 from bethejax.kernels import Decision, Fields, Graph
 from bethejax.pytree import static
 from bethejax.settings import Number, number
+
+# The chance that one more search misses a better word, set on the codes of `studies.near_ml`.
+_MISS = 0.5
 
 
 class Record(NamedTuple):
@@ -22,9 +26,10 @@ class Record(NamedTuple):
     best: Array
     cost: Array  # the best word's cost, which is infinite while there is none
     was_stuck: Array  # whether the decoder had no codeword after the last step
+    is_sure: Array | None = None  # with a tolerance, whether the best word has met it
 
 
-class OSD(Decoder[Record], OnBits):
+class OSD(Decoder[Record]):
     """Run `decoder`, and rescue the frames that it does not finish.
 
     After every `window` steps, and after the last, a frame that has no codeword yet is re-encoded
@@ -34,7 +39,9 @@ class OSD(Decoder[Record], OnBits):
 
     Args:
         decoder: any decoder.
-        order: 0, 1 or 2: how many of the reliable bits may be flipped.
+        order: 0 to 4: how many of the reliable bits may be flipped. With 20 or more of those,
+            three and four flips are tried only where they fit the most reliable of the solved
+            bits, and among the first 1,024. So they cost about as much as two.
         window: steps between attempts.
         dither: before each attempt, add Gaussian noise of this size to the window's mean LLRs.
             A decoder that has come to rest then still yields new candidates. The noise depends
@@ -48,31 +55,41 @@ class OSD(Decoder[Record], OnBits):
             unmet checks. Where those hold no answer, four times as many are tried, and so on. It
             takes effect with over twice as many checks. A syndrome on a matrix that is too large to
             eliminate gets this in any case.
+        tolerance: search after every window, also where the decoder has a codeword, and stop once
+            the odds of a better word are below this. They are estimated as for a random code.
 
     >>> bj.OSD(bj.BP(), order=2, window=10).window
     10
     """
 
     decoder: Decoder
-    order: int = static(default=2, least=0, most=2)
+    order: int = static(default=2, least=0, most=4)
     window: int = static(default=20, least=1)
     dither: Number | None = number(None, least=0)
     always: bool = static(default=False)
     suspects: int | None = static(default=None, least=1)
     clusters: int | None = static(default=None, least=1)
+    tolerance: Number | None = number(None, above=0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.decoder, Decoder):
             raise InputError(f"OSD wraps a decoder such as BP(), not {self.decoder!r}")
         energy = self.energy_in_use()
-        if self.clusters and (energy.potential is not None or energy.factors is not None):
-            raise InputError(
-                "clusters follow the parity checks alone: leave them out for this energy"
-            )
+        needs_checks = {
+            "clusters": self.clusters is not None,
+            "a tolerance": self.tolerance is not None,
+            "an order above 2": self.order > 2,
+        }
+        if energy.potential is not None or energy.factors is not None:
+            for name in filter(needs_checks.get, needs_checks):
+                raise InputError(
+                    f"with {name}, OSD follows the parity checks alone: leave that out for an "
+                    "energy with a potential or factors"
+                )
 
     def init(self, graph: Graph) -> Record:
-        return _blank(graph, self.decoder.init(graph))
+        return _blank(self, graph, self.decoder.init(graph))
 
     def step(self, graph: Graph, state: Record, index: Array) -> Record:
         inner = self.decoder.step(graph, state.inner, index)
@@ -80,7 +97,7 @@ class OSD(Decoder[Record], OnBits):
             return state._replace(inner=inner)
         now = lax.stop_gradient(jnp.concatenate(readings(self, graph, inner)))
         state = state._replace(inner=inner, beliefs=state.beliefs + now)
-        return searched(self, graph, state, ~self.decoder.decide(graph, inner).is_codeword, index)
+        return searched(self, graph, state, self.decoder.decide(graph, inner), index)
 
     def decide(self, graph: Graph, state: Record) -> Decision:
         return with_best(self, graph, state, self.decoder.decide(graph, state.inner))
@@ -89,7 +106,7 @@ class OSD(Decoder[Record], OnBits):
         return self.decoder.fields(graph, state.inner)
 
     def resume(self, graph: Graph, fields: Fields[Array]) -> Record:
-        return _blank(graph, self.decoder.resume(graph, fields))
+        return _blank(self, graph, self.decoder.resume(graph, fields))
 
     def needs(self) -> Needs:
         return self.decoder.needs()
@@ -112,7 +129,8 @@ def searches_due(
     osd: OSD, max_steps: Any, was_stuck: Array, is_stuck: Array, index: Array
 ) -> tuple[Array, Array]:
     """After this step, which frames search from their beliefs, and which from the channel."""
-    is_due = (_ends_window(osd, max_steps, index) & is_stuck) | (osd.always & was_stuck & ~is_stuck)
+    is_due = _ends_window(osd, max_steps, index) & (is_stuck | (osd.tolerance is not None))
+    is_due |= osd.always & was_stuck & ~is_stuck
     return (index >= 0) & is_due, osd.always & (index == 0) & was_stuck
 
 
@@ -120,15 +138,47 @@ def _ends_window(osd: OSD, max_steps: Any, index: Array) -> Array:
     return ((index + 1) % osd.window == 0) | (index + 1 == max_steps)
 
 
-def searched(osd: OSD, graph: Graph, state: Record, is_stuck: Array, index: Array) -> Record:
+def searched(osd: OSD, graph: Graph, state: Record, inner: Decision, index: Array) -> Record:
     """The record after the searches that are due."""
+    is_stuck, is_last = ~inner.is_codeword, _ends_window(osd, graph.max_steps, index)
     wanted, from_channel = searches_due(osd, graph.max_steps, state.was_stuck, is_stuck, index)
-    found = state.best, lax.stop_gradient(state.cost)
-    found = _search(osd, graph, found, wanted, lambda: _shaken(osd, state.beliefs, index))
+    found, beliefs = (state.best, lax.stop_gradient(state.cost)), state.beliefs
+    if osd.tolerance is not None:
+        # The decoder's word is kept, and its beliefs would only lead there again.
+        cost = jnp.where(wanted & ~is_stuck, lax.stop_gradient(graph.cost(inner.bits)), jnp.inf)
+        found = _better(found, (inner.bits, cost))
+        is_spent = ~(is_stuck | (osd.always & state.was_stuck))
+        beliefs = jnp.where(is_spent[None], osd.window * graph.all_priors(), beliefs)
+    found = _search(osd, graph, found, wanted, lambda: _shaken(osd, beliefs, index))
     if osd.always:
         found = _search(osd, graph, found, from_channel, graph.all_priors)
-    beliefs = jnp.where(_ends_window(osd, graph.max_steps, index)[None], 0, state.beliefs)
-    return Record(state.inner, beliefs, *found, is_stuck)
+    is_sure = state.is_sure
+    if osd.tolerance is not None:
+
+        def is_within() -> Array:
+            doubt = _log_doubt(lax.stop_gradient(graph), found[1], index // osd.window + 1)
+            return is_last & (doubt < jnp.log(osd.tolerance))
+
+        is_sure = lax.cond((wanted & is_last).any(), is_within, lambda: jnp.zeros_like(is_stuck))
+    beliefs = jnp.where(is_last[None], 0, state.beliefs)
+    return Record(state.inner, beliefs, *found, is_stuck, is_sure)
+
+
+def _log_doubt(graph: Graph, cost: Array, searches: Array) -> Array:
+    """ln of the odds that there is a better word than one of this `cost`.
+
+    A wrong pattern of errors meets r independent checks with a chance of about 2^-r. So the odds
+    of another word are 2^-r over the chance of our word's own errors. Each search lowers them.
+    """
+    surprise = 2 * cost + jax.nn.softplus(-2 * jnp.abs(graph.all_priors())).sum(0)
+    rank, searches = graph.rank().astype(cost.dtype), searches.astype(cost.dtype)
+    odds = surprise - math.log(2) * rank + math.log(_MISS) * searches
+    return jnp.where(cost == 0, -jnp.inf, odds)
+
+
+def _better(old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Of two words with their costs."""
+    return jnp.where((new[1] < old[1])[None], new[0], old[0]), jnp.minimum(new[1], old[1])
 
 
 def _search(
@@ -139,10 +189,8 @@ def _search(
     def search() -> tuple[Array, Array]:
         given = start(), wanted, osd.order, osd.suspects
         if osd.clusters is None:
-            word, cost = osd.energy_in_use().reencode(graph, *given)
-        else:
-            word, cost = graph.reencode_clusters(*given, osd.clusters)
-        return jnp.where((cost < found[1])[None], word, found[0]), jnp.minimum(cost, found[1])
+            return _better(found, osd.energy_in_use().reencode(graph, *given))
+        return _better(found, graph.reencode_clusters(*given, osd.clusters))
 
     return lax.cond(wanted.any(), search, lambda: found)
 
@@ -172,12 +220,11 @@ def with_best(osd: OSD, graph: Graph, state: Record, inner: Decision) -> Decisio
         jnp.where(is_better[None], state.best, bits),
         jnp.where(is_better[None], jnp.where(state.best, -size, size), field),
         is_codeword | (state.cost < jnp.inf),
-        is_done,
+        is_done if state.is_sure is None else state.is_sure,
     )
 
 
-def _blank(graph: Graph, inner: Any) -> Record:
-    zeros = jnp.zeros_like(graph.theta)
-    return Record(
-        inner, jnp.zeros_like(graph.all_priors()), zeros > 0, zeros[0] + jnp.inf, zeros[0] == 0
-    )
+def _blank(osd: OSD, graph: Graph, inner: Any) -> Record:
+    zeros, beliefs = jnp.zeros_like(graph.theta), jnp.zeros_like(graph.all_priors())
+    is_sure = None if osd.tolerance is None else zeros[0] > 0
+    return Record(inner, beliefs, zeros > 0, zeros[0] + jnp.inf, zeros[0] == 0, is_sure)

@@ -1,4 +1,4 @@
-"""Gaussian elimination for a search, in the way that suits the matrix and the device."""
+"""Sort the bits by their reliability, and solve the checks for the least reliable ones."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,23 @@ _WORDS_FOR_A_ROW = 2**11
 _GRACE = 16  # It keeps to single rows until they have lost the time of so many pivots.
 
 
-def eliminate(matrix: Array) -> tuple[Array, Array]:
+def weakest(width: int, beliefs: Array) -> Array:
+    """So many bits, from the least reliable on."""
+    return lax.top_k(-jnp.abs(beliefs), width)[1]
+
+
+def reduced(
+    width: int, checks: Array, places: Array, ones: Array, syndrome: Array
+) -> tuple[Array, Array]:
+    """The eliminated matrix and its pivots, from each edge's check, column and guessed bit.
+
+    The last word has the checks that the guess leaves unmet.
+    """
+    unmet = syndrome.astype(jnp.int32).at[checks].add(ones.astype(jnp.int32)) & 1
+    return _eliminate(gf2.pack(checks, places, len(syndrome), width, unmet))
+
+
+def _eliminate(matrix: Array) -> tuple[Array, Array]:
     """`gf2.eliminate`. A CPU changes one row at a time, for as long as that is faster.
 
     Among an error model's doubtful bits half of the rows are empty, and a pivot is in few others.

@@ -10,14 +10,15 @@ from jax import Array, lax
 
 from bethejax.aliases import Potential, SideInformation
 from bethejax.codes import Layout, gf2
-from bethejax.errors import InputError
+from bethejax.errors import InputError, whole_number
 from bethejax.factors import FactorGraph
 from bethejax.factors.components import Components
 from bethejax.kernels import Graph, devices
 from bethejax.kernels.orders import inverse
 from bethejax.kernels.words import Request, discrepancy, reencoded
 from bethejax.osd.clusters import neighbours, search_clusters
-from bethejax.osd.search import search
+from bethejax.osd.matching import MOST_COLUMNS
+from bethejax.osd.search import PORTABLE, Tools, search
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 
@@ -47,11 +48,19 @@ def _with_factors(graph: FactorGraph, beliefs: Array, request: Request) -> tuple
 
 
 @reencoded.register(Graph)
-def on_checks(graph: Graph, beliefs: Array, request: Request) -> tuple[Array, Array]:
+def on_checks(
+    graph: Graph, beliefs: Array, request: Request, tools: Tools = PORTABLE
+) -> tuple[Array, Array]:
     """One by one on a CPU, and elsewhere many at once. Soft checks are the bits past the code's."""
     is_wanted, order, suspects, potential, clusters = request
     given, layout = (graph.parity, graph.all_priors(), beliefs, graph.data), graph.layout
     parity, priors, beliefs, data = lax.stop_gradient(given)
+    whole_number("order", order, 0, 4)
+    if order > 2 and potential is not None:
+        raise InputError(
+            "with a potential or factors each candidate is judged on its own, so OSD's order can "
+            f"be at most 2, not {order}"
+        )
     num_bits, num_checks = layout.num_bits, layout.num_checks
     is_sparse = parity is not None and len(priors) == num_bits and potential is None
     if is_sparse and num_checks * num_bits > gf2.MAX_ENTRIES:
@@ -67,7 +76,8 @@ def on_checks(graph: Graph, beliefs: Array, request: Request) -> tuple[Array, Ar
     # Clusters that could cover half of the checks would save no time, and find worse words.
     is_local = clusters is not None and num_checks > 2 * clusters
     near = neighbours(layout, edge_checks) if is_local else None
-    fitting = max(_VALUES_AT_ONCE // (len(priors) * num_checks or 1), 1)
+    pairs = min(len(priors), suspects or len(priors), MOST_COLUMNS) ** 2 * (order > 2)
+    fitting = max(_VALUES_AT_ONCE // max(len(priors) * num_checks, 8 * pairs, 1), 1)
     size = min(len(is_wanted), fitting, devices.searches_at_once())
 
     def one_lane(lane: Array) -> tuple[Array, Array]:
@@ -82,9 +92,9 @@ def on_checks(graph: Graph, beliefs: Array, request: Request) -> tuple[Array, Ar
         extra = None if potential is None else _extra_cost(potential, layout, data, priors, lane)
         own = beliefs[:, lane], priors[:, lane]
         if near is None or clusters is None:
-            word, is_solved = search(order, checks, bits, syndrome, *own, extra, suspects)
+            word, is_solved = search(order, checks, bits, syndrome, *own, extra, suspects, tools)
         else:
-            solve = functools.partial(search, order, suspects=suspects)
+            solve = functools.partial(search, order, suspects=suspects, tools=tools)
             tables = jax.tree.map(lambda x: x[..., jnp.minimum(lane, x.shape[-1] - 1)], near)
             word, is_solved = search_clusters(solve, tables, clusters, syndrome, *own)
         cost = discrepancy(priors[:, lane], word)

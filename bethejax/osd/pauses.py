@@ -18,6 +18,7 @@ from bethejax.kernels import Decision, Graph, moves
 from bethejax.machinery import Batch, states, tiles, wanted_first
 from bethejax.machinery.batch import flatten
 from bethejax.osd import decoder as osd
+from bethejax.osd.natively import with_kernels
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 
@@ -37,6 +38,9 @@ class _Paused(NamedTuple):
 class _Best(NamedTuple):
     bits: Array  # in the graph's order
     cost: Array
+
+
+_Outcome = tuple[Decoded, Array, _Best]  # The second says which frames are done.
 
 
 def decode_flat(kernels: Kernels, run: Decoding, batch: Batch) -> tuple[Decoded, Array]:
@@ -64,8 +68,8 @@ def _decode_part(kernels: Kernels, run: Any, batch: Batch, is_wanted: Array) -> 
         is_stuck, index = ~paused.result.is_codeword, paused.result.steps - 1
         is_due = osd.searches_due(run.decoder, run.max_steps, paused.was_stuck, is_stuck, index)
         is_due = is_due[0] | is_due[1] | (paused.is_done & (best.cost < np.inf))
-        result, best = _searched(run, batch, paused, best, is_open & is_due)
-        return paused._replace(result=result, was_stuck=is_stuck), best
+        result, is_done, best = _searched(run, batch, paused, best, is_open & is_due)
+        return paused._replace(result=result, is_done=is_done, was_stuck=is_stuck), best
 
     shapes = jax.eval_shape(_blank, run, batch)
     blank, best = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
@@ -104,6 +108,8 @@ def _following(run: Any) -> Loop:
 
     def look(graph: Graph, state: _Paused, _: Array) -> Look:
         is_done, result, _ = decided(inner, graph, state.inner, state.result.steps)
+        if own.tolerance is not None:
+            is_done = result.steps >= graph.max_steps
         is_stuck = ~result.is_codeword
         is_due = osd.searches_due(own, graph.max_steps, state.was_stuck, is_stuck, result.steps - 1)
         leaves = is_done | is_due[0] | is_due[1] | (own.always & (is_stuck != state.was_stuck))
@@ -112,37 +118,36 @@ def _following(run: Any) -> Loop:
     return Loop(begin, step, look, run.use_odds, jnp.asarray(run.max_steps))
 
 
-def _searched(
-    run: Any, batch: Batch, paused: _Paused, best: _Best, is_wanted: Array
-) -> tuple[Decoded, _Best]:
+def _searched(run: Any, batch: Batch, paused: _Paused, best: _Best, is_wanted: Array) -> _Outcome:
     """Gather the wanted frames into tiles, search, and let the best word into each result."""
     lanes, (order, count) = min(_LANES, len(is_wanted)), wanted_first(is_wanted)
     order = jnp.pad(order, (0, -len(order) % lanes))
 
-    def one_tile(number: Array, carry: tuple[Decoded, _Best]) -> tuple[Decoded, _Best]:
+    def one_tile(number: Array, carry: _Outcome) -> _Outcome:
         rows = lax.dynamic_slice_in_dim(order, number * lanes, lanes)
         is_real = number * lanes + np.arange(lanes, dtype=np.int32) < count
-        own, (result, best) = batch.take(rows), moves.part(carry, rows)
+        own, (result, is_done, best) = batch.take(rows), moves.part(carry, rows)
         layout, index = own.code.layout, jnp.where(is_real, result.steps - 1, -1)
-        graph = replace(tiles.one_tile(own), max_steps=run.max_steps)
+        graph = with_kernels(replace(tiles.one_tile(own), max_steps=run.max_steps))
         orders = layout.bit_order, layout.check_order
         beliefs = [tiles.sort(x[rows], y).T for x, y in zip(paused.beliefs, orders, strict=False)]
         record = osd.Record(
             None, jnp.concatenate(beliefs), best.bits.T, best.cost, paused.was_stuck[rows]
         )
-        record = osd.searched(run.decoder, graph, record, ~result.is_codeword, index)
-
         bits, field = (
             tiles.sort(x, layout.bit_order).T for x in (result.bits == 1, result.llr / 2)
         )
-        decision = Decision(bits, field, result.is_codeword, result.is_codeword)
-        bits, field, is_codeword, _ = osd.with_best(run.decoder, graph, record, decision)
+        decision = Decision(bits, field, result.is_codeword, is_done)
+        record = osd.searched(run.decoder, graph, record, decision, index)
+
+        bits, field, is_codeword, may_stop = osd.with_best(run.decoder, graph, record, decision)
         bits, llr = (tiles.unsort(x.T, layout.bit_order) for x in (bits.astype(np.int8), 2 * field))
-        new = Decoded(bits, llr, is_codeword, result.steps), _Best(record.best.T, record.cost)
+        result = Decoded(bits, llr, is_codeword, result.steps)
+        new = result, is_done | may_stop, _Best(record.best.T, record.cost)
         rows = jnp.where(is_real, rows, len(is_wanted))
         return jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop"), carry, new)
 
-    return lax.fori_loop(0, -(-count // lanes), one_tile, (paused.result, best))
+    return lax.fori_loop(0, -(-count // lanes), one_tile, (paused.result, paused.is_done, best))
 
 
 WITH_PAUSES[osd.OSD] = decode_flat

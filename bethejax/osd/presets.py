@@ -8,6 +8,7 @@ from bethejax.osd.decoder import OSD
 
 _BL = BL(max_llr=10.0, adaptive_cap=True)
 PRESETS = {
+    "ml-short": OSD(BP(damping=0.5), order=4, window=2, dither=1.0, tolerance=1e-6),
     "near-ml": OSD(_BL, order=2, window=5, always=True),
     "near-ml-short": OSD(_BL, order=2, window=5, dither=1.0, always=True),
     "quantum": OSD(BP(), order=2, window=20, suspects=64),

@@ -6,10 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from bethejax.codes import Code, GallagerEnsemble
 from bethejax.drivers.unroll import Trace
 from bethejax.errors import InputError
+from bethejax.plots.limits import draw_bounds, draw_ml_bound
 from bethejax.plots.style import Axes, Style, add_legend, axes_for, draw_arrows, styles_for
 from bethejax.results import GUESSES, WIDENS, Point
+from bethejax.transport import TransportBlock
 
 AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "noise": "noise level"}
 
@@ -20,13 +23,18 @@ def plot_error_rates(
     *,
     bit_errors: bool = True,
     ml_bound: bool = False,
+    bounds: Code | GallagerEnsemble | TransportBlock | tuple[int, int] | None = None,
     confidence: float = 0.99,
 ) -> Axes:
     """Error rates against the noise level: blocks with filled markers, and bits with open ones.
 
-    A point without errors shows only the upper end of its interval, as an arrow. `ml_bound` adds
-    the highest lower bound on maximum likelihood's block error rate that the decoders found. For a
-    journal's column, pass the axes of a figure of that size, such as 3.5 by 2.8 inches.
+    A point without errors shows only the upper end of its interval, as an arrow. For a journal's
+    column, pass the axes of a figure of that size, such as 3.5 by 2.8 inches.
+
+    Args:
+        ml_bound: add the highest lower bound on maximum likelihood's block error rate that the
+            decoders found.
+        bounds: the code, or its (n, k). Adds the three curves of `finite_length_bound`.
     """
     curves = by_curve(points)
     every = [point for curve in curves.values() for point in curve]
@@ -43,16 +51,9 @@ def plot_error_rates(
             hollow = style | {"mfc": "white", "lw": 0.9}
             draw_rates(ax, levels, curves[label], "bit", confidence, hollow)
     if ml_bound:
-        bounds: dict[str, dict[float, float]] = {}
-        for point in every:
-            if point.ml_errors:
-                bound = bounds.setdefault(point.setting.source, {})
-                level = point.setting.level
-                bound[level] = max(bound.get(level, 0), point.ml_errors / point.frames)
-        for bound in bounds.values():
-            (legend["ML lower bound"],) = ax.plot(
-                *np.transpose(sorted(bound.items())), "x:", color="0.4"
-            )
+        legend |= draw_ml_bound(ax, every)
+    if bounds is not None:
+        legend |= draw_bounds(ax, every, bounds)
     what = "BLER (filled), BER (open)" if bit_errors else "block error rate"
     ax.set(xlabel=AXIS_LABELS[axes.pop()], ylabel=what, yscale="log")
     return add_legend(ax, legend)

@@ -228,7 +228,7 @@ class ValueGraph(Graph):
             "Use BP, CCCP or BL"
         )
 
-    odd_checks = check_beliefs = checks_to_edges = cost = _only_for_bits
+    odd_checks = check_beliefs = checks_to_edges = cost = rank = _only_for_bits
     reencode = reencode_clusters = sort_checks = unsort_bits = unsort_edges = _only_for_bits
 
     def _rows(self) -> Array:

@@ -1,0 +1,1 @@
+"""What the best code of a given length and dimension can do."""
