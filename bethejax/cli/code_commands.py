@@ -82,6 +82,10 @@ def decode(
         bool,
         Option("--appended-observables", help="Each shot ends in its true observables."),
     ] = False,
+    confidence: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write each shot's gap to the next logical class, in nats."),
+    ] = None,
     snr: Snr = None,
     out: Annotated[
         Path | None, Option(help="A .csv or .npz; by default NAME.decoded.csv beside LLRS.")
@@ -109,12 +113,17 @@ def decode(
         options |= {} if rounds is None else {"rounds": whole_number("--rounds", rounds)}
         out = out or llrs.with_suffix(".predicted.01")
         _check_out(out, (".01", ".b8"), code, llrs)
+        if confidence is not None:
+            _check_out(confidence, (".txt", ".csv"), code, llrs, "--confidence")
         from bethejax.cli import decode_shots as shots
 
         rule = specs.parse_decoder(decoder)[1]
-        return shots.predict(code, llrs, out, rule, detectors, appended_observables, **options)
+        return shots.predict(
+            code, llrs, out, rule, detectors, appended_observables, confidence, **options
+        )
     for_models = {"--all-detectors": all_detectors, "--appended-observables": appended_observables}
     for_models |= {"--detectors": detectors is not None, "--rounds": rounds is not None}
+    for_models["--confidence"] = confidence is not None
     for flag in filter(for_models.get, for_models):
         raise InputError(f"{flag} goes with a .stim or .dem file")
     max_steps = 100 if max_steps is None else max_steps
@@ -150,11 +159,13 @@ def decode(
         print(f"note: {advice}", file=sys.stderr)
 
 
-def _check_out(out: Path, kinds: tuple[str, str], code: str, frames: Path) -> None:
+def _check_out(
+    out: Path, kinds: tuple[str, str], code: str, frames: Path, flag: str = "--out"
+) -> None:
     inputs = frames.resolve(), Path(names.split_file(code)[0]).resolve()
     if out.suffix.lower() not in kinds or out.resolve() in inputs:
         raise InputError(
-            f"{out}: --out must be a {' or '.join(kinds)} file, and none of the inputs"
+            f"{out}: {flag} must be a {' or '.join(kinds)} file, and none of the inputs"
         )
     frames.stat()
 

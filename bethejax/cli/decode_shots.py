@@ -26,6 +26,7 @@ def predict(
     decoder: bj.Decoder,
     detectors: str,
     is_appended: bool,
+    gaps: Path | None,
     **options: Any,
 ) -> None:
     model = bj.ErrorModel.from_stim(model_file, detectors=detectors)
@@ -35,13 +36,19 @@ def predict(
     rows = file.read(is_appended)
     _warn_if_implausible(model, file, rows, is_appended)
     shots, truth = np.hsplit(rows, [model.num_detectors])
-    flips = model.predict(decoder, shots, **options)
+    if gaps is None:
+        flips = model.predict(decoder, shots, **options)
+    else:
+        flips, gap = model.predict_with_confidence(decoder, shots, **options)
     if out.suffix.lower() == ".b8":
         disk.write_bytes(out, np.packbits(flips, 1, "little").tobytes())
     else:
         text = np.pad(flips + np.uint8(ord("0")), [(0, 0), (0, 1)], constant_values=ord("\n"))
         disk.write_bytes(out, text.tobytes())
     print(f"An observable flipped in {flips.any(1).sum()} of {len(flips)} shots. Wrote {out}")
+    if gaps is not None:
+        disk.write_bytes(gaps, "".join(f"{x:.4f}\n" for x in gap).encode())
+        print(f"The gap is below 2 nats in {(gap < 2).sum()} shots. Wrote {gaps}")
     if is_appended:
         print(f"Against the file's observables, {(flips != truth).any(1).sum()} shots are wrong.")
 

@@ -30,7 +30,7 @@ class Kernel(NamedTuple):
     settings: tuple[Hashable, ...]
 
     def __call__(self, *rows: Array) -> list[Array]:
-        if not devices.is_cpu() or asked_for(None) == "xla":
+        if not devices.is_for_this_cpu() or asked_for(None) == "xla":
             return _portable(*rows, kernel=self)
         kinds = jax.eval_shape(lambda: _portable(*rows, kernel=self))
         return _ROWWISE.bind(*rows, kernel=self, results=tuple((x.size, x.dtype) for x in kinds))

@@ -82,6 +82,11 @@ def is_cpu() -> bool:
     return habits() is None
 
 
+def is_for_this_cpu() -> bool:
+    """Whether the program will run on a CPU, and is not merely `written_for` one."""
+    return is_cpu() and not _BACKEND.get()
+
+
 def is_native() -> bool:
     return platform() == "native"
 

@@ -33,7 +33,7 @@ def converse(n: int, k: int, sigma: float) -> float:
 
 
 def _tested(n: int, k: int, term: Tilted) -> float:
-    """The error of the best test of the channel against the tilted output, at a false alarm of 2^-k.
+    """The error of the best test of the channel against the tilted output, at 2^-k false alarms.
 
     Under that output, T has its tilted chances times exp(-T). The test accepts the largest values.
     """

@@ -27,7 +27,8 @@ def union_bound(n: int, k: int, sigma: float) -> float:
     spread, rho = np.sqrt(n * term.variance), term.rho
     usual = 1.0 if rho < 0 else gallager(Tilted(sigma, 1.0)) if rho > 1 else 0.0
     value = usual + gallager(term) * (_tail(rho * spread) + _tail((1 - rho) * spread))
-    return max(value, 2.0 ** (k - n))  # That is the chance that a rival equals the word sent.
+    # The form must not fall below the converse, or the chance that a rival equals the word sent.
+    return max(value, gaussian.converse(n, k, sigma) if rho < 0 else 2.0 ** (k - n))
 
 
 def converse(n: int, k: int, sigma: float) -> float:

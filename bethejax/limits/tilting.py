@@ -30,7 +30,7 @@ class Tilted:
         self.mean = _BIT - self.mean_loss
 
     def log_discount(self, n: int) -> float:
-        """A random rival wins with a chance below exp(-T). This is ln of the usual factor on that."""
+        """A random rival wins with a chance below exp(-T). This is ln of the factor on that."""
         curvature = n * self.weights @ (self.scaled**2 * expit(self.scaled) * expit(-self.scaled))
         return -np.log(max(2 * np.pi * curvature, 1)) / 2
 
@@ -47,7 +47,7 @@ class Tilted:
         return cls(sigma, np.expm1(brentq(excess, *ends, rtol=1e-6)))
 
     def of_sum(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """A falling grid of values of T, and ln of the tilted chance of each, by a Fourier transform."""
+        """A falling grid of values of T, and ln of their tilted chances, by Fourier transform."""
         deviation, losses = np.sqrt(n * self.variance), self.loss[self.weights > 1e-30]
         first = max(n * self.mean_loss - _REACH * deviation, n * losses.min())
         last = min(n * self.mean_loss + _REACH * deviation + 2 * np.ptp(losses), n * losses.max())

@@ -16,8 +16,8 @@ from bethejax.kernels import Decision, Fields, Graph
 from bethejax.pytree import static
 from bethejax.settings import Number, number
 
-# The chance that one more search misses a better word, set on the codes of `studies.near_ml`.
-_MISS = 0.5
+# The share of the solved bits that stand in for the band of orders 3 and 4.
+_BAND = 0.15
 
 
 class Record(NamedTuple):
@@ -56,7 +56,7 @@ class OSD(Decoder[Record]):
             takes effect with over twice as many checks. A syndrome on a matrix that is too large to
             eliminate gets this in any case.
         tolerance: search after every window, also where the decoder has a codeword, and stop once
-            the odds of a better word are below this. They are estimated as for a random code.
+            the odds of a better word are below this, as estimated for a random code.
 
     >>> bj.OSD(bj.BP(), order=2, window=10).window
     10
@@ -156,7 +156,8 @@ def searched(osd: OSD, graph: Graph, state: Record, inner: Decision, index: Arra
     if osd.tolerance is not None:
 
         def is_within() -> Array:
-            doubt = _log_doubt(lax.stop_gradient(graph), found[1], index // osd.window + 1)
+            doubt = _log_doubt(lax.stop_gradient(graph), found[1], osd.order)
+            doubt -= 2 * jnp.log((index // osd.window + 1).astype(doubt.dtype))
             return is_last & (doubt < jnp.log(osd.tolerance))
 
         is_sure = lax.cond((wanted & is_last).any(), is_within, lambda: jnp.zeros_like(is_stuck))
@@ -164,16 +165,35 @@ def searched(osd: OSD, graph: Graph, state: Record, inner: Decision, index: Arra
     return Record(state.inner, beliefs, *found, is_stuck, is_sure)
 
 
-def _log_doubt(graph: Graph, cost: Array, searches: Array) -> Array:
-    """ln of the odds that there is a better word than one of this `cost`.
+def _log_doubt(graph: Graph, cost: Array, order: int) -> Array:
+    """ln of the odds that one search has missed a better word than one of this `cost`.
 
-    A wrong pattern of errors meets r independent checks with a chance of about 2^-r. So the odds
-    of another word are 2^-r over the chance of our word's own errors. Each search lowers them.
+    A missed word has more than `order` errors among the reliable bits. Such a pattern meets r
+    independent checks with a chance of about 2^-r, and competes with our word's own pattern.
     """
-    surprise = 2 * cost + jax.nn.softplus(-2 * jnp.abs(graph.all_priors())).sum(0)
-    rank, searches = graph.rank().astype(cost.dtype), searches.astype(cost.dtype)
-    odds = surprise - math.log(2) * rank + math.log(_MISS) * searches
-    return jnp.where(cost == 0, -jnp.inf, odds)
+    sizes, rank = jnp.abs(graph.all_priors()), graph.rank().astype(cost.dtype)
+    scale = _fitted_scale(sizes, cost)
+    llr = jnp.minimum(scale[None] * sizes, 80)
+    surprise = scale * cost + jax.nn.softplus(-llr).sum(0)
+
+    # The sum of the n least chances is the largest value of n t - Σ max(t - chance, 0).
+    count = len(sizes) - rank * (1 - _BAND * (order > 2))
+    levels = jnp.exp(-0.7 - 0.5 * jnp.arange(24, dtype=cost.dtype))[:, None]
+    gaps = jnp.maximum(levels[:, None] - jax.nn.sigmoid(-llr)[None], 0).sum(1)
+    errors = jnp.maximum((count[None] * levels - gaps).max(0), levels[-1])
+    missed = jnp.minimum((order + 1) * jnp.log(errors) - math.lgamma(order + 2), 0)
+    return jnp.where(cost == 0, -jnp.inf, surprise + missed - math.log(2) * rank)
+
+
+def _fitted_scale(sizes: Array, cost: Array) -> Array:
+    """The factor from fields to LLRs at which `cost` is what one expects. So their unit is free."""
+
+    def halve(step: Array, scale: Array) -> Array:
+        llr = jnp.minimum(scale[None] * sizes, 80)
+        is_low = (llr * jax.nn.sigmoid(-llr)).sum(0) > scale * cost
+        return scale * jnp.exp((jnp.where(is_low, 4, -4) / 2**step).astype(cost.dtype))
+
+    return lax.fori_loop(0, 10, halve, len(sizes) / 1000 / cost)
 
 
 def _better(old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -18,7 +18,8 @@ from bethejax.kernels.orders import inverse
 from bethejax.kernels.words import Request, discrepancy, reencoded
 from bethejax.osd.clusters import neighbours, search_clusters
 from bethejax.osd.matching import MOST_COLUMNS
-from bethejax.osd.search import PORTABLE, Tools, search
+from bethejax.osd.natively import NATIVE, InNativeLoop
+from bethejax.osd.search import PORTABLE, search
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 
@@ -48,9 +49,7 @@ def _with_factors(graph: FactorGraph, beliefs: Array, request: Request) -> tuple
 
 
 @reencoded.register(Graph)
-def on_checks(
-    graph: Graph, beliefs: Array, request: Request, tools: Tools = PORTABLE
-) -> tuple[Array, Array]:
+def on_checks(graph: Graph, beliefs: Array, request: Request) -> tuple[Array, Array]:
     """One by one on a CPU, and elsewhere many at once. Soft checks are the bits past the code's."""
     is_wanted, order, suspects, potential, clusters = request
     given, layout = (graph.parity, graph.all_priors(), beliefs, graph.data), graph.layout
@@ -61,6 +60,8 @@ def on_checks(
             "with a potential or factors each candidate is judged on its own, so OSD's order can "
             f"be at most 2, not {order}"
         )
+    # Matching in XLA would take far longer than any decoder's steps.
+    tools = NATIVE if order > 2 or isinstance(graph, InNativeLoop) else PORTABLE
     num_bits, num_checks = layout.num_bits, layout.num_checks
     is_sparse = parity is not None and len(priors) == num_bits and potential is None
     if is_sparse and num_checks * num_bits > gf2.MAX_ENTRIES:

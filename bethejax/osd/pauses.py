@@ -1,6 +1,6 @@
 """A kernel steps OSD's inner decoder, and each frame leaves it whenever a search is due.
 
-XLA does the searches. The frames that are not done then enter the kernel again, with their state.
+The frames that are not done after it enter the kernel again, with their state.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from bethejax.kernels import Decision, Graph, moves
 from bethejax.machinery import Batch, states, tiles, wanted_first
 from bethejax.machinery.batch import flatten
 from bethejax.osd import decoder as osd
-from bethejax.osd.natively import with_kernels
+from bethejax.osd.natively import InNativeLoop
 from bethejax.pytree import replace
 from bethejax.sharding import vary_like
 
@@ -128,7 +128,7 @@ def _searched(run: Any, batch: Batch, paused: _Paused, best: _Best, is_wanted: A
         is_real = number * lanes + np.arange(lanes, dtype=np.int32) < count
         own, (result, is_done, best) = batch.take(rows), moves.part(carry, rows)
         layout, index = own.code.layout, jnp.where(is_real, result.steps - 1, -1)
-        graph = with_kernels(replace(tiles.one_tile(own), max_steps=run.max_steps))
+        graph = InNativeLoop.of(replace(tiles.one_tile(own), max_steps=run.max_steps))
         orders = layout.bit_order, layout.check_order
         beliefs = [tiles.sort(x[rows], y).T for x, y in zip(paused.beliefs, orders, strict=False)]
         record = osd.Record(

@@ -22,14 +22,14 @@ _LEVELS = 25
 
 
 def draw_ml_bound(ax: Axes, points: list[Point]) -> Legend:
-    """For each code and channel, the highest share of errors that were likelier than the word sent."""
+    """For each code and channel, the highest share of frames on which ML must fail too."""
     bounds: dict[str, dict[float, float]] = {}
     for point in points:
         if point.ml_errors:
             bound, level = bounds.setdefault(point.setting.source, {}), point.setting.level
             bound[level] = max(bound.get(level, 0), point.ml_errors / point.frames)
     lines = [ax.plot(*np.transpose(sorted(x.items())), "x:", color="0.4") for x in bounds.values()]
-    return {"ML lower bound": line for (line,) in lines}
+    return {"ML lower bound": lines[0][0]} if lines else {}
 
 
 def draw_bounds(ax: Axes, points: list[Point], code: Any) -> Legend:

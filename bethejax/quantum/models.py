@@ -13,19 +13,14 @@ from bethejax.aliases import EitherArray, Indices
 from bethejax.arguments import binary_rows
 from bethejax.codes import Code, binary_matrix, from_edges
 from bethejax.decoders import Decoder
-from bethejax.drivers.decode import Decoded, decode
 from bethejax.errors import InputError, check_choice, whole_number
 from bethejax.machinery import Tiling
-from bethejax.osd import OSD
 from bethejax.pytree import Frozen, replace, static
-from bethejax.quantum import bases, css, faults
+from bethejax.quantum import bases, confidence, css, faults
+from bethejax.quantum.jobs import Job
 from bethejax.quantum.sides import Side, flipped
-from bethejax.quantum.turns import Turns
 
-# For a decoder that does not say how long it runs. The preset was tuned with this many.
-_DEFAULT_STEPS = 100
-_VALUES_AT_ONCE = 2**24
-USUAL_ROUNDS, _SHOTS_IN_A_TURN = 4, 512
+USUAL_ROUNDS = 4
 
 
 class ErrorModel(Frozen):
@@ -176,65 +171,46 @@ class ErrorModel(Frozen):
                 compiled once, whatever the number of shots.
             tiling: as in `decode`.
         """
-        syndromes = np.asarray(self.syndromes(shots), bool)
-        rows = syndromes.reshape(-1, self.code.num_checks)
-        rounds = whole_number("rounds", rounds)
-        size = None if batch_size is None else whole_number("batch_size", batch_size)
-        # A fault that is likelier than not is taken for granted, and its absence is the rare event.
-        likely = (np.asarray(self.llr) < 0).astype(int)
-        rare = replace(self, llr=abs(self.llr))
-        if likely.any():
-            rows = rows ^ (self.code.to_matrix() @ likely % 2 == 1)
+        job = Job.of(self, decoder, shots, max_steps, rounds, batch_size, tiling)
         if self.sides is None:
-            flips = rare._at_once(decoder, rows, max_steps, size, tiling)
+            parts = [flipped(self.observables, word.bits) for word in job.at_once()]
         else:
-            flips = rare._in_turns(self.sides, decoder, rows, max_steps, size, tiling, rounds)
-        flips ^= np.asarray(self.observables)[:, likely == 1].sum(1) % 2 == 1
-        return flips.reshape(*syndromes.shape[:-1], len(self.observables))
+            parts = [turns.predict(rows, job.rounds) for turns, rows in job.in_turns(self.sides)]
+        return job.as_flips(parts)
 
-    def _at_once(
+    def predict_with_confidence(
         self,
         decoder: Decoder,
-        rows: np.ndarray,
-        max_steps: int | None,
-        size: int | None,
-        tiling: Tiling | None,
-    ) -> np.ndarray:
-        calls = max(-(-len(rows) * self.code.num_bits // _VALUES_AT_ONCE), 1)
-        size = size or max(-(-len(rows) // calls), 1)
-        steps = _usual_steps(decoder) if max_steps is None else max_steps
-        flips = np.zeros((len(rows), len(self.observables)), bool)
-        for first in range(0, len(rows), size):
-            own = rows[first : first + size]
-            filled = np.pad(own, [(0, size - len(own)), (0, 0)])
-            result = decode(decoder, self.code, self.llr, steps, syndrome=filled, tiling=tiling)
-            bits = np.asarray(result.bits)[: len(own)]
-            flips[first : first + size] = flipped(self.observables, bits)
-        return flips
+        shots: ArrayLike,
+        max_steps: int | None = None,
+        *,
+        rounds: int = USUAL_ROUNDS,
+        batch_size: int | None = None,
+        tiling: Tiling | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `predict`, with each shot's gap: how much likelier its answer is than any other.
 
-    def _in_turns(
-        self,
-        sides: tuple[Side, Side],
-        decoder: Decoder,
-        rows: np.ndarray,
-        max_steps: int | None,
-        size: int | None,
-        tiling: Tiling | None,
-        rounds: int,
-    ) -> np.ndarray:
-        usual = decoder.window if isinstance(decoder, OSD) else _DEFAULT_STEPS
-        steps = _usual_steps(decoder, usual) if max_steps is None else max_steps
+        The gap is ln of the odds between the likeliest faults found and the likeliest that flip
+        other observables, shape (...). It is 0 where the decoder explained nothing, and infinite
+        where there is no other class. If the search for that class finds likelier faults than the
+        decoder's, those give the answer, so a few shots may differ from `predict`'s.
 
-        def solve(code: Code, llr: np.ndarray, syndrome: np.ndarray) -> tuple[Decoded, np.ndarray]:
-            result = decode(decoder, code, llr, steps, syndrome=syndrome, tiling=tiling)
-            return result, np.asarray(result.steps) < steps
-
-        size = size or min(max(len(rows), 1), _SHOTS_IN_A_TURN)
-        turns = Turns(sides, self.code, self.llr, solve, size)
-        held = max(2 * _VALUES_AT_ONCE // sides[0].code.num_bits // size, 1) * size
-        cuts = range(0, len(rows), held)
-        parts = [turns.predict(rows[first : first + held], rounds) for first in cuts]
-        return np.concatenate([np.zeros((0, len(self.observables)), bool), *parts])
+        >>> steane = bj.hamming(3).to_matrix()
+        >>> model = bj.ErrorModel.from_css(steane, steane, 0.01)
+        >>> model.predict_with_confidence(bj.preset("quantum"), [[0, 0, 0], [1, 1, 0]])[1].round(1)
+        array([13.8,  4.6])
+        """
+        job = Job.of(self, decoder, shots, max_steps, rounds, batch_size, tiling)
+        for part in self.sides or [self]:
+            confidence.check_size(part.code)
+        if self.sides is None:
+            given = self.code, self.observables, job.prior
+            found = (confidence.at_once(*given, word) for word in job.at_once())
+        else:
+            found = (confidence.in_turns(*x, job.rounds) for x in job.in_turns(self.sides))
+        parts = list(map(confidence.decided, found))
+        gaps = np.concatenate([np.zeros(0), *(gap for _, gap in parts)])
+        return job.as_flips([flips for flips, _ in parts]), gaps.reshape(job.shape)
 
 
 def _as_code(
@@ -253,9 +229,3 @@ def _as_code(
 
 def _priors(chances: ArrayLike) -> np.ndarray:
     return -logit(chances).astype(np.float32)
-
-
-def _usual_steps(decoder: Decoder, otherwise: int = _DEFAULT_STEPS) -> int:
-    while isinstance(decoder, OSD):
-        decoder = decoder.decoder
-    return getattr(decoder, "total_steps", otherwise)

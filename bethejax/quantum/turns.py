@@ -19,7 +19,7 @@ _SHAKES = 0.7, 0.7, 1.3
 _MARGIN = 6.0
 # Up to so many rounds, a shot also leaves if both sides stopped early in the first.
 _FEW_ROUNDS = 5
-_NO_WORD = 1e4  # the surprise of a side whose checks are not met
+NO_WORD = 1e4  # the surprise of a side whose checks are not met
 _EMPTY_LLR = 8.0  # sure enough to end in one step, and not so sure as to wake the guard on the cap
 
 # From a code, priors and syndromes to the result, and whether each frame stopped before the limit.
@@ -54,6 +54,10 @@ class Turns:
         self.whole = (whole, llr) if favours_joint_faults(*self.ties) else None
 
     def predict(self, syndromes: np.ndarray, rounds: int) -> np.ndarray:
+        return _likeliest(*self.candidates(syndromes, rounds))
+
+    def candidates(self, syndromes: np.ndarray, rounds: int) -> tuple[np.ndarray, np.ndarray]:
+        """The observables and the surprise of two answers from each round."""
         count, votes = len(syndromes), _votes(rounds)
         flips = np.zeros((count, rounds, 2, len(self.sides[0].observables)), bool)
         scores, waiting, last = np.full((count, rounds, 2), np.inf), np.arange(count), None
@@ -67,7 +71,7 @@ class Turns:
             if leaves.all():
                 break
             waiting, last = waiting[~leaves], jax.tree.map(lambda x: x[~leaves], last)  # noqa: B023
-        return _likeliest(flips, scores)
+        return flips, scores
 
     def round(self, number: int, syndromes: np.ndarray, last: Word | None) -> Round:
         def batch(first: int) -> Round:
@@ -77,26 +81,33 @@ class Turns:
         parts = map(batch, range(0, len(syndromes), self.size))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
+    def prior(self, at: int, other: Word | None, number: int = 0) -> np.ndarray:
+        """A side's priors in this round, given the other side's word."""
+        ties = self.ties[at]
+        if other is None:
+            return -np.log(ties.usual)
+        noise = np.random.default_rng([number, at]).standard_normal(len(ties.usual), np.float32)
+        size = _SHAKES[(number - 1) % len(_SHAKES)] * (number > 0)
+        return priors(ties, self.ties[1 - at], other.llr, noise * np.float32(size))
+
+    def on_side(self, at: int, prior: np.ndarray, syndromes: np.ndarray) -> tuple[Word, np.ndarray]:
+        """Its word, and whether the decoder stopped early."""
+        return self._solved(self.sides[at].code, prior, syndromes[:, self.sides[at].checks])
+
     def _batch(self, number: int, syndromes: np.ndarray, last: Word | None) -> Round:
         def decoded(at: int, other: Word | None) -> tuple[Word, np.ndarray]:
-            side, ties = self.sides[at], self.ties[at]
-            prior = -np.log(ties.usual)
-            if other is not None:
-                noise = np.random.default_rng([number, at]).standard_normal(len(prior), np.float32)
-                size = _SHAKES[(number - 1) % len(_SHAKES)] * (number > 0)
-                prior = priors(ties, self.ties[1 - at], other.llr, noise * np.float32(size))
-            return self._solved(side.code, prior, syndromes[:, side.checks])
+            return self.on_side(at, self.prior(at, other, number), syndromes)
 
         # Side 1's observables need the other's help too.
         if last is None and self.sides[1].observables.any():
             last = decoded(0, None)[0]
         second, is_quick = decoded(1, last)
         first, is_also_quick = decoded(0, second)
-        new = rival = self._judged(first, second)
+        new = rival = self.judged(first, second)
         if number == 0 and self.whole is not None:
-            rival = self._judged(*self._split(self._solved(*self.whole, syndromes)[0]))
+            rival = self.judged(*self._split(self._solved(*self.whole, syndromes)[0]))
         elif last is not None:
-            rival = self._judged(last, second)
+            rival = self.judged(last, second)
         flips, scores = (np.stack(pair, 1) for pair in zip(new, rival, strict=True))
         return Round(first, flips, scores, is_quick & is_also_quick)
 
@@ -120,10 +131,10 @@ class Turns:
             np.bitwise_xor.at(bits, (shots, side.parts[faults]), 1)  # No part goes to the last.
             yield Word(bits[:, :0], bits[:, :-1], whole.is_codeword)
 
-    def _judged(self, *words: Word) -> tuple[np.ndarray, np.ndarray]:
+    def judged(self, *words: Word) -> tuple[np.ndarray, np.ndarray]:
         """The observables that a pair of words flips, and its surprise."""
         score = surprise(*self.ties, *(word.bits for word in words))
-        score += _NO_WORD * (2 * ~words[0].is_codeword + ~words[1].is_codeword)
+        score += NO_WORD * (2 * ~words[0].is_codeword + ~words[1].is_codeword)
         first, second = map(flipped, (x.observables for x in self.sides), (x.bits for x in words))
         return first ^ second, score
 

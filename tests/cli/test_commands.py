@@ -47,6 +47,8 @@ def test_sweep_merge_and_plot(command):
     command("merge run.csv other.csv --out all.csv")
     assert len(bj.load_results("all.csv")) == 7
     command("plot all.csv --ml-bound")
+    for size in "7,4", "hamming:3":
+        assert "Wrote" in command(f"plot run.csv --bounds {size}")
     command("plot run.csv --steps 1.5 --out steps.svg")
     assert (
         Path("all.png").read_bytes().startswith(b"\x89PNG")

@@ -42,6 +42,14 @@ def test_the_default_keeps_every_detector_of_a_repetition_code(command):
     assert Path("a.predicted.01").read_text() == "1\n"
 
 
+@pytest.mark.slow
+def test_the_gaps_go_to_a_file(command):
+    Path("model.dem").write_text("error(.1) D0 L0\nerror(.2) D0")
+    Path("a.01").write_text("0\n1\n")
+    command("decode model.dem a.01 --confidence gaps.txt")
+    assert np.allclose(np.loadtxt("gaps.txt"), np.log([9 * 4, 9 / 4]), atol=1e-4)
+
+
 @pytest.mark.filterwarnings("default:the .* shots of")
 @pytest.mark.parametrize("noise", [0.001, 0.01])
 @pytest.mark.slow

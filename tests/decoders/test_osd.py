@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import bethejax as bj
-from bethejax.osd.search import search
+from bethejax.osd.natively import NATIVE
+from bethejax.osd.search import PORTABLE, search
 from tests.oracles import dense, gf2_rank, noisy_llrs
 
 WEAK = bj.BP(weights=1e-3)  # it hardly ever finishes, so OSD has to
@@ -109,3 +110,68 @@ def test_suspects_narrow_the_search_but_always_leave_a_solution():
         costs.append(np.asarray(cost))
     assert (np.diff(costs, axis=0) < 1e-4).all() and np.allclose(*costs[2:])
     assert costs[0].mean() > costs[1].mean() > costs[2].mean()
+
+
+def searched(order, matrix, syndrome, beliefs, theta, tools, suspects=None):
+    def one(given):
+        return search(order, *np.int32(np.nonzero(matrix)), *given, None, suspects, tools)[0]
+
+    return np.asarray(jax.jit(lambda *x: jax.lax.map(one, x))(syndrome, beliefs, theta))
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_on_few_free_bits_orders_3_and_4_try_every_set_of_flips(order):
+    random = np.random.default_rng(order)
+    parity = random.integers(0, 2, (40, 12))
+    beliefs, theta = np.float32(random.normal(size=(2, 60, 52)))
+    beliefs[:, 40:] += 10 * np.sign(beliefs[:, 40:])  # So the last bits are the free ones.
+    messages = np.array(list(itertools.product((0, 1), repeat=12)))
+    words = np.hstack([messages @ parity.T % 2, messages])
+    flips = (messages[None] != (beliefs[:, None, 40:] < 0)).sum(-1)
+    best = np.where(flips <= order, theta @ words.T, np.inf).argmin(1)
+    given = np.hstack([np.eye(40), parity]), np.zeros((60, 40), bool), beliefs, theta
+    assert (searched(order, *given, NATIVE) == words[best]).all()
+    assert (flips[np.arange(60), best] == order).sum() > 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("order", "density", "suspects"), [(4, 0.5, None), (3, 0.04, 40)])
+def test_the_kernels_find_the_words_of_their_definitions(order, density, suspects):
+    random = np.random.default_rng(0)
+    matrix = random.random((37, 150)) < density
+    matrix[-1] = matrix[0] ^ matrix[1]
+    syndrome = random.integers(0, 2, (40, 150)) @ matrix.T % 2 == 1
+    theta = np.float32(random.normal(size=(40, 150)))
+    given = matrix, syndrome, np.round(theta + np.float32(random.normal(size=150)), 1), theta
+    ours, plain = (searched(order, *given, tools, suspects) for tools in (NATIVE, PORTABLE))
+    pairs = searched(2, *given, PORTABLE, suspects)
+    assert (ours == plain).all() and (1 * ours @ matrix.T % 2 == syndrome).all()
+    gains = ((1 * pairs - ours) * theta).sum(1)
+    assert gains.min() > -1e-4 and (gains > 0.01).sum() > 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["xla", None])
+def test_ml_short_is_maximum_likelihood_in_any_unit_and_stops_on_easy_frames(engine):
+    code = bj.bch(31, 16)
+    llr, tiling = noisy_llrs((300, 31), 0.8), bj.Tiling(engine=engine)
+    truth = np.asarray(bj.exact(code, llr).codeword)
+    for scale in 0.1, 1, 5:
+        found = bj.decode(bj.preset("ml-short"), code, scale * llr, tiling=tiling)
+        assert (found.bits == truth).all() and np.median(found.steps) == 2
+    assert truth.any(1).sum() > 5
+
+
+@pytest.mark.slow
+def test_ml_short_has_the_published_counts_of_maximum_likelihood():
+    """Kaiserslautern's database has 50 errors in 5,699 frames."""
+    (point,) = bj.sweep(bj.ccsds_code(128), bj.preset("ml-short"), 2.0, max_frames=8000)
+    low, high = point.block_error_interval()
+    assert low < 50 / 5699 < high and point.block_errors <= 1.15 * point.ml_errors
+
+
+def test_what_a_search_cannot_weigh_is_refused():
+    inner = bj.BL(energy=bj.Energy(potential=lambda m, data: m.sum()))
+    for settings in {"order": 3}, {"tolerance": 0.1}:
+        with pytest.raises(bj.InputError, match="parity checks alone"):
+            bj.OSD(inner, **settings)

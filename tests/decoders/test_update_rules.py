@@ -193,7 +193,7 @@ def test_each_frame_has_its_own_optimiser_state():
         (lambda: bj.BP(damping=1), "damping"),
         (lambda: bj.BP(max_llr=[1, 2]), "scalar"),
         (lambda: bj.BP(rule="max"), "rule"),
-        (lambda: bj.OSD(bj.BP(), order=3), "order"),
+        (lambda: bj.OSD(bj.BP(), order=5), "order"),
         (lambda: bj.preset("best"), "near-ml"),
         (lambda: bj.decode(bj.BP(weights=np.ones((2, 5))), CODE, np.ones(12)), "edges"),
     ],

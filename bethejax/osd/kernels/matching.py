@@ -15,17 +15,17 @@ from bethejax.osd.matching import Sizes
 _INDEX = type_of(np.int32)
 
 
-def write_row(b: Builder, room: Room, sizes: Sizes, numbers: Register, *arrays: Register) -> None:
-    matrix, free, band, own, dear, tables, bound, found = arrays
+def write_row(b: Builder, room: Room, sizes: Sizes, real: np.dtype, *arrays: Register) -> None:
+    numbers, matrix, free, band, own, dear, tables, bound, found = arrays
     count, width, depth, target = (b.read_index(numbers, at) for at in range(4))
     keys, words = _items(b, room, sizes, count, width, matrix, free, band)
     empty, end = word(sizes.band), b.plus(sizes.spare, count)
     fills, boxes = room.words(2**sizes.band), room.words(sizes.places)
-    best = Variable(b, b.read(bound, 0, np.float32))
-    cheapest_boxed = Variable(b, type_of(np.float32)(np.inf))
+    best = Variable(b, b.read(bound, 0, real))
+    cheapest_boxed = Variable(b, type_of(real)(np.inf))
 
     def key_and_cost(*pair: Register) -> tuple[Register, Register]:
-        costs = (b.read(own, x, np.float32) for x in pair)
+        costs = (b.read(own, x, real) for x in pair)
         return b.xor(*(b.read_index(keys, x) for x in pair)), b.fadd(*costs)
 
     def may_win(cost: Register) -> Register:
@@ -34,9 +34,9 @@ def write_row(b: Builder, room: Room, sizes: Sizes, numbers: Register, *arrays: 
     def price(items: list[Register], at: Register) -> Register:
         parts = (b.read_index(words, b.plus(at, x, sizes.words)) for x in items)
         rows = functools.reduce(b.xor, parts, b.read_index(dear, at))
-        table = b.at(tables, b.plus(0, at, 1024), np.float32)
+        table = b.at(tables, b.plus(0, at, 1024), real)
         bytes_ = (b.plus(256 * x, b.and_(b.lshr(rows, word(8 * x)), word(255))) for x in range(4))
-        return functools.reduce(b.fadd, (b.read(table, x, np.float32) for x in bytes_))
+        return functools.reduce(b.fadd, (b.read(table, x, real) for x in bytes_))
 
     def judge(items: list[Register], cost: Register) -> None:
         total, at = Variable(b, cost), Variable(b, word(0))
