@@ -38,7 +38,7 @@ def _report(name: str, points: bj.Results) -> None:
 
 def short_codes() -> None:
     """`ml-short` beside the published counts of maximum likelihood, and the bounds."""
-    found, budget = {}, {"max_errors": [200, 200, 200, 100, 60], "max_frames": 10**7}
+    found, budget = {}, {"max_errors": 100, "max_frames": 10**7}
     for name, (build, levels) in SHORT.items():
         decoders = {"ml-short": bj.preset("ml-short")}
         found[name] = bj.sweep(build(), decoders, levels, **budget)

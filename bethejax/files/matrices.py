@@ -61,9 +61,7 @@ def read(path: PathLike, data: bytes, options: Options) -> Code:
     elif data.startswith(disk.ZIP_MAGIC) or kind == "npz":
         if code_archive.is_sparse(members := disk.read_npz(path, data)):
             if "q" in members:
-                own = (
-                    options._replace(q=None) if np.array_equal(members["q"], options.q) else options
-                )
+                own = options._replace(q=None) if members["q"].tolist() == options.q else options
                 _refuse_options(path, f"a saved code over GF({members['q']})", own)
             build = _builder(path, "a SciPy sparse matrix", options)
             return code_archive.read(path, data, members, build)

@@ -153,12 +153,12 @@ def searched(osd: OSD, graph: Graph, state: Record, inner: Decision, index: Arra
     if osd.always:
         found = _search(osd, graph, found, from_channel, graph.all_priors)
     is_sure = state.is_sure
-    if osd.tolerance is not None:
+    if (tolerance := osd.tolerance) is not None:
 
         def is_within() -> Array:
             doubt = _log_doubt(lax.stop_gradient(graph), found[1], osd.order)
             doubt -= 2 * jnp.log((index // osd.window + 1).astype(doubt.dtype))
-            return is_last & (doubt < jnp.log(osd.tolerance))
+            return is_last & (doubt < jnp.log(tolerance))
 
         is_sure = lax.cond((wanted & is_last).any(), is_within, lambda: jnp.zeros_like(is_stuck))
     beliefs = jnp.where(is_last[None], 0, state.beliefs)
@@ -227,6 +227,8 @@ def _shaken(osd: OSD, beliefs: Array, index: Array) -> Array:
         return jax.random.normal(key, beliefs.shape[:1], beliefs.dtype)
 
     noise = jax.vmap(draw, out_axes=1)(index)
+    if osd.tolerance is not None:  # The estimate counts on one search in the true order.
+        noise = jnp.where((index < osd.window)[None], 0, noise)
     return beliefs + jnp.sign(beliefs) * noise * osd.dither * osd.window / 2
 
 

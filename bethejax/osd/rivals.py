@@ -5,7 +5,7 @@ each free column gives one change that keeps the syndrome, and together they rea
 rival is always found, also where no decoder would come upon one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,10 @@ LARGEST_COST = 1e4
 class Problem(NamedTuple):
     """The check and the bit of each edge, a False for each check, and a row for each parity."""
 
-    checks: Array
-    bits: Array
-    zeros: Array
-    classes: Array
+    checks: Any
+    bits: Any
+    zeros: Any
+    classes: Any
 
 
 @jax.jit
