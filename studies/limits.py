@@ -14,8 +14,8 @@ from bethejax.plots.style import curve_style, save_plot
 SHORT = {
     "ccsds 128 64": (lambda: bj.ccsds_code(128), [1, 1.5, 2, 2.5, 3]),
     "tanner 155 64": (bj.tanner, [1, 1.5, 2, 2.5, 3]),
-    "bch 63 45": (lambda: bj.bch(63, 45), [2, 3, 4, 4.5, 5]),
-    "bch 127 85": (lambda: bj.bch(127, 85), [2, 2.5, 3, 3.5, 3.75]),
+    "bch 63 45": (lambda: bj.bch(63, 45), [3, 3.5, 4, 4.5, 5]),
+    "bch 127 85": (lambda: bj.bch(127, 85), [1.5, 2, 2.5, 3, 3.5]),
 }
 
 
@@ -38,7 +38,7 @@ def _report(name: str, points: bj.Results) -> None:
 
 def short_codes() -> None:
     """`ml-short` beside the published counts of maximum likelihood, and the bounds."""
-    found, budget = {}, {"max_errors": 100, "max_frames": 10**7}
+    found, budget = {}, {"max_errors": 60, "max_frames": 10**7}
     for name, (build, levels) in SHORT.items():
         decoders = {"ml-short": bj.preset("ml-short")}
         found[name] = bj.sweep(build(), decoders, levels, **budget)
@@ -83,7 +83,7 @@ def speed() -> None:
 def longer_codes() -> None:
     """The best that we reach on about 500 bits."""
     inner = bj.BP(damping=0.3, weights=0.85)
-    decoders = {"order 4": bj.OSD(inner, 4, window=3, dither=1.0, tolerance=1e-3)}
+    decoders = {"order 4": bj.OSD(inner, 4, window=2, dither=0.7, tolerance=1e-3)}
     codes: dict[str, Any] = {
         "wimax 576 480": (bj.wimax_code(576, "5/6"), 3.25),
         "wifi 648 540": (bj.wifi_code(648, "5/6"), 3.25),

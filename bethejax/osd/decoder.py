@@ -56,7 +56,7 @@ class OSD(Decoder[Record]):
             takes effect with over twice as many checks. A syndrome on a matrix that is too large to
             eliminate gets this in any case.
         tolerance: search after every window, also where the decoder has a codeword, and stop once
-            the odds of a better word are below this, as estimated for a random code.
+            the odds of a better word are below this, by a rough estimate.
 
     >>> bj.OSD(bj.BP(), order=2, window=10).window
     10
@@ -156,7 +156,7 @@ def searched(osd: OSD, graph: Graph, state: Record, inner: Decision, index: Arra
     if (tolerance := osd.tolerance) is not None:
 
         def is_within() -> Array:
-            doubt = _log_doubt(lax.stop_gradient(graph), found[1], osd.order)
+            doubt = _log_doubt(lax.stop_gradient(graph), found[1], osd.order, is_stuck)
             doubt -= 2 * jnp.log((index // osd.window + 1).astype(doubt.dtype))
             return is_last & (doubt < jnp.log(tolerance))
 
@@ -165,11 +165,13 @@ def searched(osd: OSD, graph: Graph, state: Record, inner: Decision, index: Arra
     return Record(state.inner, beliefs, *found, is_stuck, is_sure)
 
 
-def _log_doubt(graph: Graph, cost: Array, order: int) -> Array:
+def _log_doubt(graph: Graph, cost: Array, order: int, is_stuck: Array) -> Array:
     """ln of the odds that one search has missed a better word than one of this `cost`.
 
     A missed word has more than `order` errors among the reliable bits. Such a pattern meets r
     independent checks with a chance of about 2^-r, and competes with our word's own pattern.
+    But a sparse code has close neighbours, so a word gets the benefit of that only once the decoder
+    has found a codeword too.
     """
     sizes, rank = jnp.abs(graph.all_priors()), graph.rank().astype(cost.dtype)
     scale = _fitted_scale(sizes, cost)
@@ -182,7 +184,8 @@ def _log_doubt(graph: Graph, cost: Array, order: int) -> Array:
     gaps = jnp.maximum(levels[:, None] - jax.nn.sigmoid(-llr)[None], 0).sum(1)
     errors = jnp.maximum((count[None] * levels - gaps).max(0), levels[-1])
     missed = jnp.minimum((order + 1) * jnp.log(errors) - math.lgamma(order + 2), 0)
-    return jnp.where(cost == 0, -jnp.inf, surprise + missed - math.log(2) * rank)
+    odds = jnp.maximum(surprise - math.log(2) * rank, jnp.where(is_stuck, 0, -jnp.inf))
+    return jnp.where(cost == 0, -jnp.inf, odds + missed)
 
 
 def _fitted_scale(sizes: Array, cost: Array) -> Array:

@@ -65,7 +65,7 @@ def sweep_family(
     edges = first + which[:, None] + count * np.arange(slots, dtype=np.int32)[None, :, None]
     values = len(targets) // size * np.arange(size, dtype=np.int32).reshape(size, 1, 1, 1, 1)
     is_real = as_rows(jnp.broadcast_to(is_real[:, None, :, None], (size, *edges.shape, 1)))
-    edges = as_rows(values + edges[None, ..., None])
+    edges = as_rows(jnp.asarray(values) + edges[None, ..., None])
 
     def on_factors(layer: Layer, bit: Field, edge: Field) -> tuple[Field, Field]:
         assert layer.parity is not None

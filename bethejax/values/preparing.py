@@ -145,7 +145,7 @@ def _ruled_out(structure: Structure, llr: Array) -> Array:
         new = old[0] | (graph.sum_at_bits(graph.joined(lacking)) > 0)
         return new, (new != old[0]).any()
 
-    start = is_never(theta), structure.has_zeros
+    start = is_never(theta), jnp.asarray(structure.has_zeros)
     return lax.while_loop(lambda x: x[1], spread, start)[0].T.reshape(llr.shape)
 
 
