@@ -72,7 +72,7 @@ def _timed(decoder: bj.Decoder, code: bj.Code, llr: np.ndarray, steps: int) -> s
 def speed() -> None:
     """The presets on the same frames, and one search of each order."""
     for name, (build, _) in SHORT.items():
-        llr = frames(code := build(), 1000, 2.5)
+        llr = frames(code := build(), 400, 2.5)
         for preset, steps in ("ml-short", 100), ("near-ml-short", 1000):
             print(f"{name:<14}{preset:<14}", _timed(bj.preset(preset), code, llr, steps))
         for order in 2, 3, 4:
@@ -91,7 +91,7 @@ def longer_codes() -> None:
     }
     for name, (code, level) in codes.items():
         _report(
-            name, bj.sweep(code, decoders, level, max_errors=60, max_frames=30_000, max_steps=1000)
+            name, bj.sweep(code, decoders, level, max_errors=60, max_frames=30_000, max_steps=200)
         )
 
 
@@ -107,8 +107,8 @@ def confidence() -> None:
     cases = {
         "surface code, one basis": (surface, "basis", "quantum", 20_000),
         "surface code, both": (surface, "both", "correlated", 20_000),
-        "72 qubits, one basis": (bicycle, "basis", "quantum", 10_000),
-        "72 qubits, both": (bicycle, "both", "correlated", 20_000),
+        "72 qubits, one basis": (bicycle, "basis", "quantum", 6_000),
+        "72 qubits, both": (bicycle, "both", "correlated", 12_000),
     }
     edges, curves = np.array([0, 1, 2, 3, 4.5, 6, 8, 10, 13]), {}
     for name, (circuit, detectors, preset, count) in cases.items():

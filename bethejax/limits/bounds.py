@@ -1,5 +1,7 @@
 """Bounds on the block error rate at finite length (Polyanskiy, Poor and Verdú, 2010)."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

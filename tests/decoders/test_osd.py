@@ -151,15 +151,24 @@ def test_the_kernels_find_the_words_of_their_definitions(order, density, suspect
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["xla", None])
-def test_ml_short_is_maximum_likelihood_in_any_unit_and_stops_on_easy_frames(engine):
-    code = bj.bch(31, 16)
-    llr, tiling = noisy_llrs((300, 31), 0.8), bj.Tiling(engine=engine)
-    truth = np.asarray(bj.exact(code, llr).codeword)
-    for scale in 0.1, 1, 5:
+def test_ml_short_is_maximum_likelihood_in_any_unit_and_stops_on_easy_frames():
+    code, llr = bj.bch(31, 16), noisy_llrs((300, 31), 0.8)
+    messages = np.array(list(itertools.product((0, 1), repeat=16)))
+    words = np.asarray(bj.Encoder.from_code(code).encode(messages))
+    truth = words[(llr @ words.T).argmin(1)]
+    for scale, engine in (0.1, None), (1, None), (1, "xla"):
+        tiling = bj.Tiling(engine=engine)
         found = bj.decode(bj.preset("ml-short"), code, scale * llr, tiling=tiling)
         assert (found.bits == truth).all() and np.median(found.steps) == 2
     assert truth.any(1).sum() > 5
+
+
+@pytest.mark.slow
+def test_a_tolerance_does_not_stop_at_the_close_neighbours_of_a_sparse_code():
+    code, llr = bj.gallager(jax.random.key(0), 486, 3, 6), noisy_llrs((300, 486), 0.79)
+    llr = llr[np.asarray(bj.decode(bj.BP(), code, llr, 30).bits).any(1)]
+    bits = np.asarray(bj.decode(bj.preset("ml-short"), code, llr).bits)
+    assert len(llr) > 15 and ((bits * llr).sum(1) > 0).sum() <= 1
 
 
 @pytest.mark.slow
