@@ -30,7 +30,7 @@ def _report(name: str, points: bj.Results) -> None:
         errors, count = _ml_counts(name).get(point.setting.level, (np.nan, 1))
         print(
             f"{name:<14}{point.decoder:<10}{point.ebn0_db:5} dB{point.block_errors:5} errors,"
-            f"{point.ml_errors:5} of them ML's, in{point.frames:9,}: {point.block_error_rate:.2e}"
+            f"{point.ml_errors:5} of them ML's, in{point.frames:10,}: {point.block_error_rate:.2e}"
             f" against {errors / count:.2e}; {1e3 * point.seconds / point.frames:.2f} ms",
             flush=True,
         )
@@ -63,7 +63,7 @@ def short_codes() -> None:
 
 
 def _timed(decoder: bj.Decoder, code: bj.Code, llr: np.ndarray, steps: int) -> str:
-    bj.decode(decoder, code, llr, 1).bits.block_until_ready()
+    bj.decode(decoder, code, llr, min(steps, 10)).bits.block_until_ready()
     began = time.perf_counter()
     errors = int(bj.decode(decoder, code, llr, steps).bits.any(1).sum())
     return f"{errors:4} errors, {1e3 * (time.perf_counter() - began) / len(llr):.3f} ms"
@@ -72,7 +72,7 @@ def _timed(decoder: bj.Decoder, code: bj.Code, llr: np.ndarray, steps: int) -> s
 def speed() -> None:
     """The presets on the same frames, and one search of each order."""
     for name, (build, _) in SHORT.items():
-        llr = frames(code := build(), 400, 2.5)
+        llr = frames(code := build(), 500, 2.5)
         for preset, steps in ("ml-short", 100), ("near-ml-short", 1000):
             print(f"{name:<14}{preset:<14}", _timed(bj.preset(preset), code, llr, steps))
         for order in 2, 3, 4:
@@ -107,8 +107,8 @@ def confidence() -> None:
     cases = {
         "surface code, one basis": (surface, "basis", "quantum", 20_000),
         "surface code, both": (surface, "both", "correlated", 20_000),
-        "72 qubits, one basis": (bicycle, "basis", "quantum", 6_000),
-        "72 qubits, both": (bicycle, "both", "correlated", 12_000),
+        "72 qubits, one basis": (bicycle, "basis", "quantum", 10_000),
+        "72 qubits, both": (bicycle, "both", "correlated", 20_000),
     }
     edges, curves = np.array([0, 1, 2, 3, 4.5, 6, 8, 10, 13]), {}
     for name, (circuit, detectors, preset, count) in cases.items():

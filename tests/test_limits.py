@@ -33,6 +33,11 @@ def test_the_convolution_has_the_values_of_sampling_and_of_a_repetition_code():
     assert_allclose(bound(10**5, 1, 5.0, "converse"), ndtr(-np.sqrt(2 * 10**0.5)), 0.01)
 
 
+def test_near_capacity_the_forms_stay_sane():
+    assert_allclose(bound(128, 64, 0.0), 0.45, 0.12)  # The value is from sampling the definition.
+    assert (np.diff(bound(128, 3, [-30, -20, -10, -5], "normal")) < 0).all()
+
+
 def test_a_perfect_code_meets_the_converse():
     wrong = 1 - 0.9**7 - 7 * 0.1 * 0.9**6
     assert_allclose(bound(7, 4, kind="converse", channel=bj.bsc, noise=[0.1, 0.9]), [wrong] * 2)

@@ -42,7 +42,7 @@ def finite_length_bound(
         channel: `awgn` for BPSK, `bsc` or `bec`, or its name.
         ebn0_db, esn0_db, noise: give one, as in `sweep`. `noise` is sigma, or a probability.
         method: for the two bounds on AWGN. "saddlepoint" gives the curves that papers draw, and
-            "convolution" more accurate ones. They differ by about 0.1 dB at 128 bits. Where k or
+            "convolution" more accurate ones. At 128 bits they differ by about 0.1 dB. Where k or
             n - k is below 32, the second is used in any case. The other channels are exact.
 
     The result is NumPy's float64, in the shape of the levels. JAX cannot trace this function.
@@ -66,8 +66,9 @@ def finite_length_bound(
 
     def at(level: float) -> float:
         if kind == "normal":
-            # On the BEC the term in ln n is absent.
-            return _normal(n, k * np.log(2) - np.log(n) / 2 * (name != "bec"), *moments(level))
+            # On the BEC the term in ln n is absent. It must not outweigh a short message.
+            bits = k - min(np.log2(n), k) / 2 * (name != "bec")
+            return _normal(n, bits * np.log(2), *moments(level))
         return min((union_bound if kind == "rcu" else converse)(n, k, level), 1.0)
 
     return np.reshape([at(float(x)) for x in levels.ravel()], levels.shape)[()]

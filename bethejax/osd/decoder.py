@@ -170,8 +170,8 @@ def _log_doubt(graph: Graph, cost: Array, order: int, is_stuck: Array) -> Array:
 
     A missed word has more than `order` errors among the reliable bits. Such a pattern meets r
     independent checks with a chance of about 2^-r, and competes with our word's own pattern.
-    But a sparse code has close neighbours, so a word gets the benefit of that only once the decoder
-    has found a codeword too.
+    But a sparse code has close neighbours, on which a search that misses may end. So until the
+    decoder has a codeword too, those odds are taken to be at least the chance of a miss.
     """
     sizes, rank = jnp.abs(graph.all_priors()), graph.rank().astype(cost.dtype)
     scale = _fitted_scale(sizes, cost)
@@ -182,9 +182,10 @@ def _log_doubt(graph: Graph, cost: Array, order: int, is_stuck: Array) -> Array:
     count = len(sizes) - rank * (1 - _BAND * (order > 2))
     levels = jnp.exp(-0.7 - 0.5 * jnp.arange(24, dtype=cost.dtype))[:, None]
     gaps = jnp.maximum(levels[:, None] - jax.nn.sigmoid(-llr)[None], 0).sum(1)
-    errors = jnp.maximum((count[None] * levels - gaps).max(0), levels[-1])
-    missed = jnp.minimum((order + 1) * jnp.log(errors) - math.lgamma(order + 2), 0)
-    odds = jnp.maximum(surprise - math.log(2) * rank, jnp.where(is_stuck, 0, -jnp.inf))
+    mean = jnp.clip((count[None] * levels - gaps).max(0), levels[-1], 15)[None]
+    errors = jnp.arange(order + 1, 32, dtype=cost.dtype)[:, None]  # Their number is Poisson's.
+    missed = jax.nn.logsumexp(errors * jnp.log(mean) - mean - lax.lgamma(errors + 1), 0)
+    odds = jnp.maximum(surprise - math.log(2) * rank, jnp.where(is_stuck, missed, -jnp.inf))
     return jnp.where(cost == 0, -jnp.inf, odds + missed)
 
 

@@ -30,6 +30,11 @@ def check_size(code: Code) -> None:
     gf2.check_dense_size("the search for another class", code.num_checks, code.num_bits)
 
 
+def is_small(code: Code) -> bool:
+    """Whether to search the whole model, which is more exact than one side at a time."""
+    return code.num_checks * code.num_bits <= 2**16
+
+
 def decided(answers: Answers) -> tuple[np.ndarray, np.ndarray]:
     """The likeliest answer and its gap."""
     flips, scores = answers

@@ -203,7 +203,7 @@ class ErrorModel(Frozen):
         job = Job.of(self, decoder, shots, max_steps, rounds, batch_size, tiling)
         for part in self.sides or [self]:
             confidence.check_size(part.code)
-        if self.sides is None:
+        if self.sides is None or confidence.is_small(self.code):
             given = self.code, self.observables, job.prior
             found = (confidence.at_once(*given, word) for word in job.at_once())
         else:

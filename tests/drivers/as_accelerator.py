@@ -51,7 +51,7 @@ def with_this_cpus_arithmetic():
     decoders = {
         "int": bj.IntegerMinSum(),
         "own": Relaxed(),
-        "osd": bj.OSD(bj.BP(rule="min-sum"), 2, 3),
+        "osd": bj.OSD(bj.BP(rule="min-sum"), 4, 3, tolerance=1e-3),
     }
 
     def counts():

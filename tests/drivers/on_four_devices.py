@@ -53,7 +53,7 @@ def with_a_potential(llr):
 
 RUNS = {
     "decode": lambda llr: bj.decode(bj.OSD(bj.BL(inner_steps=1), 2, 2), CODE, llr, 3),
-    "dither": lambda llr: bj.decode(bj.OSD(Relaxed(), 0, dither=1e-9), CODE, llr, 2),
+    "dither": lambda llr: bj.decode(bj.OSD(Relaxed(), 4, dither=1e-9, tolerance=0.1), CODE, llr, 2),
     "warm": warm,
     "gradient": jax.grad(lambda llr: bj.unroll(bj.BP(), CODE, llr, 2).llr.sum()),
     "fixed_point": at_a_fixed_point,

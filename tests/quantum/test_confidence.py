@@ -30,6 +30,19 @@ def test_the_gap_is_that_of_enumeration_also_with_a_likely_fault():
 
 
 @pytest.mark.slow
+def test_so_is_that_of_a_small_model_with_both_bases():
+    model = bj.ErrorModel.from_css(STEANE, STEANE, CHANCES / 10, detectors="both")
+    flips, gap = model.predict_with_confidence(PRESET, shots := every(6))
+    effects = 2 ** np.arange(8) @ np.vstack([model.code.to_matrix().toarray(), model.observables])
+    costs = np.append(0, np.full(255, np.inf))  # for each syndrome and class
+    for effect, llr in zip(effects, model.llr, strict=True):
+        costs = np.minimum(costs, costs[np.arange(256) ^ effect] + llr)
+    costs = costs.reshape(4, 64)[:, model.syndromes(shots) @ 2 ** np.arange(6)]
+    assert_allclose(gap, np.diff(np.sort(costs, 0), axis=0)[0], atol=1e-4)
+    assert_allclose(costs[flips @ [1, 2], np.arange(64)], costs.min(0), atol=1e-4)
+
+
+@pytest.mark.slow
 def test_no_word_gives_no_confidence_and_no_other_class_gives_certainty():
     model = bj.ErrorModel.from_css(STEANE, STEANE, 0.01)
     assert model.predict_with_confidence(bj.BP(weights=1e-3), [1, 1, 0], 1)[1] == 0
