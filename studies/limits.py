@@ -63,9 +63,10 @@ def short_codes() -> None:
 
 
 def _timed(decoder: bj.Decoder, code: bj.Code, llr: np.ndarray, steps: int) -> str:
-    bj.decode(decoder, code, llr, min(steps, 10)).bits.block_until_ready()
+    for limit in 1, min(steps, 100):  # Frames that fail, and frames that finish, compile more.
+        bj.decode(decoder, code, llr, limit).bits.block_until_ready()
     began = time.perf_counter()
-    errors = int(bj.decode(decoder, code, llr, steps).bits.any(1).sum())
+    errors = np.asarray(bj.decode(decoder, code, llr, steps).bits).any(1).sum()
     return f"{errors:4} errors, {1e3 * (time.perf_counter() - began) / len(llr):.3f} ms"
 
 
