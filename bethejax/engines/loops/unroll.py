@@ -67,7 +67,8 @@ def _loop(run: Any) -> Loop:
     if run.diagnostics:
         raise UntranslatableError("it keeps no diagnostics")
     if isinstance(run.decoder, tuple(WITH_PAUSES)):
-        raise UntranslatableError(f"`unroll` has no pauses for {type(run.decoder).__name__}")
+        name = type(run.decoder).__name__
+        raise UntranslatableError(f"`unroll` has no pause for the searches of {name}")
 
     def step(graph: Graph, state: State, index: Array) -> State:
         return states.step(run.decoder, graph, state, index)
