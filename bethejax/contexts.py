@@ -2,12 +2,10 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
-
-from bethejax.aliases import Tree
 
 
 @functools.cache
@@ -31,14 +29,3 @@ def applied(settings: Mapping[str, Any]) -> Iterator[None]:
             if (manager := _managers()[name]).value != value:
                 stack.enter_context(manager(value))
         yield
-
-
-def with_our_settings(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`function`, for another thread to run with this one's settings."""
-    settings = current_settings()
-
-    def run(*arguments: object) -> Tree:
-        with applied(settings):
-            return function(*arguments)
-
-    return run

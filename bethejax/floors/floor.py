@@ -14,10 +14,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bethejax import blas
 from bethejax.channels import Channel, as_channel, awgn, bsc, checked_sigma, noise_levels
 from bethejax.codes import Code
-from bethejax.contexts import with_our_settings
 from bethejax.decoders import Decoder
 from bethejax.errors import InputError, warn, whole_number
 from bethejax.floors.level import Level, Replica
@@ -29,6 +27,7 @@ from bethejax.interrupts import held
 from bethejax.machinery import make_plan
 from bethejax.sweeps.progress import show_progress
 from bethejax.sweeps.sweep import SweepInterrupted
+from bethejax.thread_pool import thread_pool
 
 Value = TypeVar("Value")
 _TICK_SECONDS = 0.2
@@ -116,7 +115,6 @@ class _Work:
         self.trials, self.goal, self.seed = trials, goal, seed
         self.floors, self.found = Floors(), Search(trials)
         self.threads = make_plan(None, trials.code.num_edges).threads
-        self.executor = concurrent.futures.ThreadPoolExecutor(self.threads)
         self.tick: Callable[[], object] = lambda: None
 
     @contextlib.contextmanager
@@ -131,10 +129,9 @@ class _Work:
             return (len(self.floors) - 1 + share) / count, text
 
         with (
-            blas.one_thread(),
             held() as deliver,
             show_progress(status, progress) as redraw,
-            self.executor,
+            thread_pool(self.threads) as self.pool,
         ):
             self.tick = lambda: (deliver(), redraw())  # type: ignore[func-returns-value]
             try:
@@ -151,18 +148,18 @@ class _Work:
         replicas: list[Replica] = []
         try:
             level = self._wait(
-                self._submit(lambda: self._pilot(noise, np.random.default_rng([*entropy, 0])))
+                self.pool.submit(self._pilot, noise, np.random.default_rng([*entropy, 0]))
             )
         except OutOfTime:
             return
         turns = (np.random.default_rng([*entropy, number]) for number in itertools.count(1))
         running = collections.deque(
-            self._submit(level.replica, next(turns)) for _ in range(self.threads)
+            self.pool.submit(level.replica, next(turns)) for _ in range(self.threads)
         )
         try:
             while not self.goal.is_reached(self.floors[-1]):
                 replicas.append(self._wait(running.popleft()))
-                running.append(self._submit(level.replica, next(turns)))
+                running.append(self.pool.submit(level.replica, next(turns)))
                 floor = dataclasses.replace(blank, seconds=time.monotonic() - began)
                 self.floors[-1] = level.estimate(floor, replicas)
         except OutOfTime:
@@ -181,11 +178,6 @@ class _Work:
         search = Search(self.trials)
         search.sightings = self.found.sightings.copy()
         return Level(search, noise, rng, self.goal.patterns)
-
-    def _submit(
-        self, function: Callable[..., Value], *given: object
-    ) -> concurrent.futures.Future[Value]:
-        return self.executor.submit(with_our_settings(function), *given)
 
     def _wait(self, future: concurrent.futures.Future[Value]) -> Value:
         while not concurrent.futures.wait([future], _TICK_SECONDS).done:

@@ -1,20 +1,18 @@
 """Share a large batch out among the cores of a CPU. That scales better than XLA's own threads."""
 
-import concurrent.futures
 import math
 
 import jax
 import numpy as np
 
-from bethejax import blas
 from bethejax.aliases import PyTree
 from bethejax.buffers import aligned
-from bethejax.contexts import with_our_settings
 from bethejax.machinery.batch import Batch, unflatten
 from bethejax.machinery.compiling import is_staged
 from bethejax.machinery.hardware import make_plan
 from bethejax.machinery.runs import Driver, Run, wrapper
 from bethejax.pytree import is_key, is_traced
+from bethejax.thread_pool import thread_pool
 
 # A thread pays for itself once it has this many edges to decode.
 _EDGES_FOR_A_THREAD = 2**19
@@ -34,12 +32,11 @@ def in_threads(driver: Driver, run: Run, batch: Batch) -> PyTree:
     # The last share overlaps the one before it, so that one compiled shape serves all.
     firsts = [min(first, frames - size) for first in range(0, frames, size)]
 
-    @with_our_settings
     def run_share(first: int) -> PyTree:
         return jax.device_get(driver(run, flat.take(slice(first, first + size))))
 
     joined = None
-    with blas.one_thread(), concurrent.futures.ThreadPoolExecutor(threads) as executor:
+    with thread_pool(threads) as executor:
         for first, share in zip(firsts, executor.map(run_share, firsts), strict=True):
             if joined is None:
                 joined = jax.tree.map(lambda x: aligned((frames, *x.shape[1:]), x.dtype), share)

@@ -8,12 +8,11 @@ from typing import Any
 
 import jax
 
-from bethejax import blas
-from bethejax.contexts import with_our_settings
 from bethejax.kernels.devices import chosen_device, platform
 from bethejax.sweeps.engine import Done, Engine
 from bethejax.sweeps.jobs import Schedule
 from bethejax.sweeps.link_stream import open_stream
+from bethejax.thread_pool import thread_pool
 
 _TICK_SECONDS = 0.1
 
@@ -22,7 +21,6 @@ def run_locally(engines: list[Engine], schedule: Schedule, tick: Callable[[], No
     """Give each core or device a thread: that scales better than XLA's own threading."""
     stop = threading.Event()
 
-    @with_our_settings
     def work(device: Any) -> None:
         streams: dict[int, Iterator[Done | None]] = {}
         while not stop.is_set():
@@ -41,7 +39,7 @@ def run_locally(engines: list[Engine], schedule: Schedule, tick: Callable[[], No
                 del streams[index]
 
     devices = jax.local_devices(backend=chosen_device() and platform()) * engines[0].plan.threads
-    with blas.one_thread(), concurrent.futures.ThreadPoolExecutor(len(devices)) as executor:
+    with thread_pool(len(devices)) as executor:
         try:
             running = {executor.submit(work, device) for device in devices}
             while running:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bethejax as bj
-from bethejax import blas
+from bethejax.thread_pool import thread_pool
 
 KEY = jax.random.key(0)
 CODE = bj.regular(KEY, 204, 3, 6)
@@ -178,13 +178,13 @@ def test_blas_has_one_thread_during_a_sweep_and_its_own_number_afterwards():
         return bj.awgn(key, bits, sigma)
 
     seen = set()
-    with blas.one_thread():
+    with thread_pool(1):
         pass  # It loads SciPy's library.
     with threadpool_limits(2, "blas"):
         before = counts()
         bj.sweep(bj.hamming(3), bj.BP(), noise=0.7, channel=channel, max_frames=10)
         assert seen == {1} and counts() == before
-        first, second = blas.one_thread(), blas.one_thread()  # as in two threads of a user's
+        first, second = thread_pool(1), thread_pool(1)  # as in two threads of a user's
         first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
         assert counts() == {1}
         second.__exit__(None, None, None)
