@@ -74,6 +74,7 @@ def by_a_fitted_curve(fields):
     least = bj.min_sum(fields)
     slope = jax.grad(lambda x: jnp.tanh(x).sum())(least)
     gain = jnp.polyval(np.float32([0.1, -0.3, 1.7]), slope) + jnp.polyval(np.float32([0.1]), slope)
+    gain -= jax.scipy.special.kl_div(1 + slope, 2 - slope / 2)
     return jnp.ldexp(gain * least, -1) / jnp.log2(2 + slope)
 
 

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import bethejax as bj
 from bethejax.kernels.check_rules import sum_product
 from bethejax.sweeps import jobs
+from bethejax.sweeps.tracing import trace
 from tests.oracles import PlainBP, Relaxed, counts
 
 T, G96 = bj.tanner(), bj.gallager(jax.random.key(0), 96, 3, 6)
@@ -94,6 +95,14 @@ def scaled(scale):
 def test_wrapping_awgn_does_not_make_a_channel_awgn():
     run = functools.partial(bj.sweep, T, bj.BP(), 2.5, max_frames=500, store="run.csv")
     assert [run(channel=scaled(x))[0].block_errors > 400 for x in (1, 0.1)] == [False, True]
+
+
+def test_functions_that_jax_keeps_whole_are_hashed_by_what_they_do():
+    def program(subscripts):
+        return trace("it", lambda x: jnp.einsum(subscripts, x, x), jnp.ones((3, 3)))
+
+    assert program("ij,jk->ik") == program("ij,jk->ik") != program("ij,kj->ik")
+    assert program("ij,jk->ik").hidden is None
 
 
 def test_bits_per_symbol_are_declared_hashed_and_never_guessed():
