@@ -137,7 +137,7 @@ def check_rule(seed):
         if wanted.dtype == np.float32 and function in ROUNDED:
             with np.errstate(all="ignore"):
                 wanted = ROUNDED[function](*(np.asarray(x, float) for x in given)).astype("f")
-            digits = 3e-5 if function in (lax.pow, lax.exp2, lax.cosh, lax.sinh) else 1e-6
+            digits = 3e-5 if function in (lax.pow, lax.cosh, lax.sinh) else 1e-6
             np.testing.assert_allclose(ours[at], wanted, digits, 1e-37, err_msg=message)
         else:
             np.testing.assert_array_equal(ours[at], wanted, message)

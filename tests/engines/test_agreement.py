@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 import bethejax as bj
+from bethejax.engines.native.rewrites import REWRITES
 from tests.engines import fuzzing
 from tests.engines.fuzzing import NATIVE, XLA, assert_alike, check_problem, check_rule
 from tests.oracles import noisy_llrs
@@ -89,6 +90,15 @@ def by_a_fitted_curve(fields):
 )
 def test_rules_as_users_write_them(rule):
     agree(bj.BP(rule=rule), LIFTED, noisy_llrs((5, LIFTED.num_bits)))
+
+
+def test_powers_of_two_and_their_logarithms_are_exact():
+    whole, between = jnp.arange(-125.0, 128), jnp.linspace(-120, 120, 997)
+    exp2, log2 = REWRITES["exp2"], REWRITES["log2"]  # Under `jit`, XLA may reorder their sums.
+    np.testing.assert_array_equal(exact := exp2(whole), np.exp2(np.float64(whole)))
+    np.testing.assert_array_equal(log2(exact), whole)
+    np.testing.assert_allclose(powers := exp2(between), np.exp2(np.float64(between)), 3e-7)
+    np.testing.assert_allclose(log2(powers), np.log2(np.float64(powers)), 3e-7)
 
 
 class Restless(bj.Decoder):

@@ -28,31 +28,42 @@ def _series(x: Array) -> tuple[float, ...]:
 
 
 def exp(x: Array) -> Array:
-    """With x = k ln 2 + r, it is 2 exp(r) times 2**(k - 1), which is 0 and inf at k's two ends."""
+    return _exponential(x, math.log(2), lambda x, k: x - k * _LN2_HEAD - k * _LN2_TAIL)
+
+
+def exp2(x: Array) -> Array:
+    return _exponential(x, 1.0, lambda x, k: (x - k) * math.log(2))
+
+
+def _exponential(x: Array, octave: float, rest_of: Callable[[Array, Array], Array]) -> Array:
+    """If x is k octaves and r nats, it is 2 exp(r) 2**(k - 1), which is 0 and inf at k's ends."""
     kind = jnp.finfo(x.dtype)
-    most, least = (kind.maxexp + 1) * math.log(2), kind.minexp * math.log(2)
+    most, least = (kind.maxexp + 1) * octave, kind.minexp * octave
     x = jnp.where(x > most, most, x)
     x = jnp.where(x < least, least, x)
     rounder = np.array(1.5 * 2**kind.nmant - kind.minexp, x.dtype)
-    shifted = x * (1 / math.log(2)) + rounder  # Its lowest bits hold that power's exponent.
+    shifted = x * (1 / octave) + rounder  # Its lowest bits hold that power's exponent.
     whole, power = shifted - rounder, as_bits(shifted) << kind.nmant
     series = (2.0, *(2 * term for term in _series(x)))
-    rest = x - whole * _LN2_HEAD - whole * _LN2_TAIL
-    return polynomial(series, rest) * lax.bitcast_convert_type(power, x.dtype)
+    return polynomial(series, rest_of(x, whole)) * lax.bitcast_convert_type(power, x.dtype)
 
 
 def expm1(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < math.log(2) / 2, x * polynomial(_series(x), x), exp(x) - 1)
 
 
-def log(x: Array) -> Array:
-    """With x = 2**k m and m near 1, ln m is twice the series of atanh((m - 1) / (m + 1))."""
+def log(x: Array, octave: float = math.log(2)) -> Array:
+    """With x = 2**k m and m near 1, ln m is twice the series of atanh((m - 1) / (m + 1)).
+
+    `octave` is the logarithm of 2, in the base that is wanted.
+    """
     digits, terms = jnp.finfo(x.dtype).nmant, 5 if x.dtype == np.float32 else 10
     octaves = (as_bits(x) - np.array(0.5**0.5, x.dtype).view(f"i{x.dtype.itemsize}")) >> digits
     m = lax.bitcast_convert_type(as_bits(x) - (octaves << digits), x.dtype)
     z = (m - 1) / (m + 1)
-    series = z * polynomial(tuple(2 / (2 * k + 1) for k in range(terms)), z * z)
-    usual = octaves.astype(np.int32).astype(x.dtype) * math.log(2) + series
+    nat = octave / math.log(2)
+    series = z * polynomial(tuple(2 * nat / (2 * k + 1) for k in range(terms)), z * z)
+    usual = octaves.astype(np.int32).astype(x.dtype) * octave + series
     return jnp.where(x > 0, jnp.where(x < np.inf, usual, x), jnp.where(x == 0, -np.inf, x * np.nan))
 
 
@@ -151,7 +162,7 @@ def _horner(x: Array, *terms: Array, **_: Any) -> Array:
 
 REWRITES: dict[str, Callable[..., Any]] = {
     "exp": exp,
-    "exp2": lambda x: exp(x * math.log(2)),
+    "exp2": exp2,
     "expm1": expm1,
     "log": log,
     "log1p": log1p,
@@ -175,7 +186,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "argmax": functools.partial(_search, operator.gt),
     "sort": sort,
     # JAX 0.12 has primitives for these, which earlier versions write out.
-    "log2": lambda x: log(x) / math.log(2),
+    "log2": lambda x: log(x, octave=1.0),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "fmuladd": lambda x, y, z: x * y + z,
     "polynomial": _horner,
