@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import time
+import uuid
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -99,8 +100,9 @@ def train(
     _, _, levels = noise_levels(code, channel, ebn0_db=ebn0_db, noise=noise)
     source = source_for(code, channel, levels)
     whole, source = source.code_on_air, source.for_decoder(decoder)
-    if (program := trace_decoder(wired(decoder, whole), source, 1)) is not None:
-        source = replace(source, stamp=program.name(None))
+    if trace_decoder(wired(decoder, whole), source, 1) is not None:
+        # That trace omits the rules of `custom_jvp` and `custom_vjp`, so we reuse no earlier one.
+        source = replace(source, stamp=uuid.uuid4().hex)
     if optimizer is None:
         rate = optax.cosine_decay_schedule(0.02, updates)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))

@@ -61,6 +61,27 @@ def test_training_keeps_to_ranges_names_a_borrowed_one_and_moves_a_float_written
     assert len(caught) == 1
 
 
+@pytest.mark.slow
+def test_training_notices_a_new_rule_for_a_derivative():
+    @jax.custom_vjp
+    def rounded(x):
+        return jnp.searchsorted(np.arange(-4, 4, 0.25, "f"), x) / 4 - 4  # It needs the XLA engine.
+
+    rounded.defvjp(lambda x: (rounded(x), None), lambda _, change: (slope * change,))
+
+    class Rounding(bj.Decoder):
+        gain: float = 0.25
+
+        def step(self, graph, state, index):
+            u = rounded(self.gain * graph.check_fields(state.edge, bj.min_sum))
+            h = graph.posterior(u)
+            return bj.Fields(h, graph.to_edges(h) - u)
+
+    for slope in 0.0, 1.0:
+        trained, _ = bj.train(Rounding(), CODE, 3.0, steps=2, updates=5)
+        assert (trained.gain == 0.25) == (slope == 0)
+
+
 def test_our_decoder_on_a_channel_that_speaks_only_through_its_data_is_warned_of():
     def channel(key, bits, sigma):
         return jnp.zeros(12), 1 - 2 * bits + sigma * jax.random.normal(key, (12,))
