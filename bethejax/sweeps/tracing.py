@@ -61,7 +61,7 @@ class _Findings(NamedTuple):
     arrays: dict[int, Any]  # the constants that came from NumPy, by identity
 
     def constant(self, value: Any) -> str:
-        if not isinstance(value, jax.Array):
+        if not isinstance(value, jax.Array | jax.Ref):
             self.arrays[id(value)] = value
         return array_digest(value)
 
@@ -96,6 +96,8 @@ def trace(what: str, function: Callable[..., PyTree], *arguments: PyTree) -> Pro
 
 def array_digest(value: PyTree) -> str:
     """A hash of an array's contents, after its type and shape."""
+    if isinstance(value, jax.Ref):
+        value = value[...]
     dtype = getattr(value, "dtype", type(value).__name__)
     if is_key(value):
         value = jax.random.key_data(value)

@@ -105,6 +105,16 @@ def test_functions_that_jax_keeps_whole_are_hashed_by_what_they_do():
     assert program("ij,jk->ik").hidden is None
 
 
+def test_a_reference_is_hashed_by_what_it_holds():
+    def program(reference):
+        return trace("it", lambda x: reference[...] * x, jnp.ones(3))
+
+    first, second = (jax.new_ref(jnp.ones(3)) for _ in range(2))
+    before = program(first)
+    first[1] = 2.0
+    assert program(second) == before != program(first)
+
+
 def test_bits_per_symbol_are_declared_hashed_and_never_guessed():
     def channel(key, bits, sigma):
         return bj.QAM(16)(key, bits, sigma)
