@@ -13,9 +13,7 @@ from threadpoolctl import ThreadpoolController
 from bethejax.aliases import Tree
 from bethejax.contexts import applied, current_settings
 
-# BLAS's limit holds for the whole process, so the first pool sets it and the last lifts it.
-_LOCK, _LIMIT = threading.Lock(), contextlib.ExitStack()
-_users = 0
+_LOCK = threading.Lock()
 
 
 @contextlib.contextmanager
@@ -42,23 +40,18 @@ class _Executor(concurrent.futures.ThreadPoolExecutor):
         return super().submit(run)
 
 
-@contextlib.contextmanager
-def _blas_on_one_thread() -> Iterator[None]:
-    global _users
+def _blas_on_one_thread() -> contextlib.AbstractContextManager[object]:
+    """Set the limit now, for the whole process. Only the thread that has set it can lift it.
+
+    So a pool that finds it set leaves it to the other, and loses it if the other ends first.
+    """
     with _LOCK:
-        if not _users:
-            _LIMIT.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
-        yield
-    finally:
-        with _LOCK:
-            _users -= 1
-            if not _users:
-                _LIMIT.close()
+        if all(library["num_threads"] == 1 for library in _blas().info()):
+            return contextlib.nullcontext()
+        return _blas().limit(limits=1)
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
+def _blas() -> ThreadpoolController:
     importlib.import_module("scipy.linalg")  # JAX calls SciPy's BLAS, which it loads late.
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")

@@ -1,6 +1,7 @@
 import itertools
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -169,26 +170,37 @@ def test_several_solves_in_one_program_do_not_hang():
     subprocess.run([sys.executable, "-c", HANGING], check=True, timeout=300)
 
 
-def test_blas_has_one_thread_during_a_sweep_and_its_own_number_afterwards():
-    def counts():
-        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+def blas_threads():
+    return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 
+
+def test_blas_has_one_thread_during_a_sweep_and_its_own_number_afterwards():
     def channel(key, bits, sigma):
-        jax.debug.callback(lambda: seen.update(counts()))
+        jax.debug.callback(lambda: seen.update(blas_threads()))
         return bj.awgn(key, bits, sigma)
 
     seen = set()
     with thread_pool(1):
         pass  # It loads SciPy's library.
     with threadpool_limits(2, "blas"):
-        before = counts()
+        before = blas_threads()
         bj.sweep(bj.hamming(3), bj.BP(), noise=0.7, channel=channel, max_frames=10)
-        assert seen == {1} and counts() == before
-        first, second = thread_pool(1), thread_pool(1)  # as in two threads of a user's
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        assert counts() == {1}
-        second.__exit__(None, None, None)
-        assert counts() == before
+        assert seen == {1} and blas_threads() == before
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_blas_gets_its_threads_back_after_pools_in_two_threads_of_a_users(order):
+    with thread_pool(1):
+        pass
+    before, pools = blas_threads(), [thread_pool(1), thread_pool(1)]
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        users = first, second
+        for user, pool in zip(users, pools, strict=True):
+            user.submit(pool.__enter__).result()
+        assert blas_threads() <= {1}
+        for at in order:
+            users[at].submit(pools[at].__exit__, None, None, None).result()
+        assert blas_threads() == before
 
 
 def test_the_detector_has_the_derivatives_of_a_plain_solve(float64):
