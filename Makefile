@@ -34,6 +34,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.own_decoders
 	$(BIN)/python -m benchmarks.factors
 	$(BIN)/python -m benchmarks.many_values
+	$(BIN)/python -m benchmarks.overheads
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.standards
 

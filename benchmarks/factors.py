@@ -33,12 +33,12 @@ def textbook(steps: int, bits: jax.Array, table: jax.Array, llr: jax.Array) -> j
     return posterior(jax.lax.scan(step, jnp.zeros(bits.shape), length=steps)[0])
 
 
-def one_size(count: int, frames: int) -> None:
+def one_size(count: int, frames: int, spread: float = 0.5, **settings: float) -> None:
     rng = np.random.default_rng(0)
     bits = rng.integers(0, count, (count, 1)) + rng.integers(1, count // 3, (count, 3)).cumsum(1)
-    bits, table = bits % count, rng.normal(0, 0.5, (count, 2, 2, 2)).astype(np.float32)
+    bits, table = bits % count, rng.normal(0, spread, (count, 2, 2, 2)).astype(np.float32)
     llr = rng.normal(size=(frames, count)).astype(np.float32)
-    decoder = bj.BP(energy=bj.Energy(factors=bj.Factors(bits, table=table)))
+    decoder = bj.BP(energy=bj.Energy(factors=bj.Factors(bits, table=table)), **settings)
     code = bj.uncoded(count)
 
     def ours(steps: int) -> jax.Array:
@@ -58,6 +58,9 @@ def one_size(count: int, frames: int) -> None:
 def tables() -> None:
     for count, frames in (10_000, 1), (100_000, 1), (10_000, 32), (100_000, 32):
         one_size(count, frames)
+    print("With entries beyond ±32:")
+    for frames in 1, 32:
+        one_size(10_000, frames, spread=30, max_llr=1e4)  # The textbook's BP has no cap.
 
 
 if __name__ == "__main__":

@@ -75,12 +75,18 @@ def steps() -> None:
     def ours(decoder: bj.Decoder, count: int, llr: Any) -> Any:
         return bj.unroll(decoder, code, llr, count, last_only=True).llr[:, 0]
 
+    def doubled() -> Any:
+        with jax.enable_x64():
+            return ours(BP, 40, llr.astype(np.float64))
+
     runs = {
         "BP": (functools.partial(ours, BP, count, llr), count),
         "BL": (functools.partial(ours, bj.BL(), 40, llr), 40),
         "CCCP": (functools.partial(ours, bj.CCCP(), 40, llr), 40),
         "textbook": (functools.partial(peers.textbook(code, count), llr), count),
         "damped BP": (functools.partial(ours, bj.BP(damping=0.5), 40, llr), 40),
+        "BP with a cap of 30": (functools.partial(ours, bj.BP(max_llr=30), 40, llr), 40),
+        "BP in float64": (doubled, 40),
         "min-sum": (functools.partial(ours, bj.BP(rule="min-sum"), 40, llr), 40),
         "layered BP": (functools.partial(ours, bj.BP(schedule="layered"), 40, llr), 40),
     }
@@ -88,7 +94,7 @@ def steps() -> None:
     ns = {name: best[name] / runs[name][1] / len(llr) / code.num_edges * 1e9 for name in runs}
     ratio, times = ns["textbook"] / ns["BP"], f"{ns['BP']:.2f} ns, {ns['textbook']:.1f} ns"
     report("BP step against textbook", f"{ratio:.1f} x ({times})")
-    for name in "BL", "CCCP", "damped BP", "min-sum", "layered BP":
+    for name in (x for x in runs if x not in ("BP", "textbook")):
         report(f"one step of {name}", f"{ns[name] / ns['BP']:.1f} BP steps ({ns[name]:.1f} ns)")
     errors = {"ours": ours(BP, 20, llr), "textbook": peers.textbook(code, 20)(llr)}
     text = ", ".join(f"{name} {failures(value < 0)}" for name, value in errors.items())
