@@ -1,11 +1,7 @@
-"""Our error rates over AFF3CT's published ones, at their points above 1e-3.
-
-With the argument `native`, the frames go through `decode` on that engine, and nothing is drawn.
-"""
+"""Our error rates over AFF3CT's published ones, at their points above 1e-3."""
 
 import csv
 import itertools
-import sys
 from typing import Any
 
 import jax
@@ -57,25 +53,6 @@ def decoders_for(rule: str, schedule: str) -> dict[str, bj.Decoder]:
     return {"bethejax": bj.BP(rule=rule.split()[0], weights=weight, schedule=schedule)}
 
 
-def count_natively(rows: list[dict[str, str]], batch: int = 512) -> None:
-    name, channel, rule, schedule, steps = (rows[0][setting] for setting in SETTINGS)
-    code, tiling = BUILT_IN.get(name) or bj.load_code(published(name)), bj.Tiling(engine="native")
-    encoder, (decoder, *_) = bj.Encoder.from_code(code), decoders_for(rule, schedule).values()
-    for number, row in enumerate(rows):
-        level, total, bad = float(row["noise"]), int(row["frames"]), int(row["frame_errors"])
-        send, noise = bj.bsc, level
-        if channel == "awgn":
-            send, noise = bj.awgn, bj.noise_sigma(level, code.rate)
-        errors, keys = 0, jax.random.split(jax.random.key(number), (-(-total // batch), 2))
-        for first, second in keys:
-            message = jax.random.bernoulli(first, shape=(batch, encoder.dimension))
-            llr = code.receive(send(second, code.transmit(encoder.encode(message)), noise))
-            bits = bj.decode(decoder, code, llr, int(steps), tiling=tiling).bits
-            errors += int((np.asarray(encoder.extract(bits)) != np.asarray(message)).any(1).sum())
-        p = fisher_exact([[errors, batch * len(keys) - errors], [bad, total - bad]]).pvalue
-        print(name, rule, level, f"{errors} in {batch * len(keys)}, p {p:.3f}", flush=True)
-
-
 def draw(ax: Any, rows: list[dict[str, str]]) -> None:
     name, channel, rule, schedule, steps = (rows[0][setting] for setting in SETTINGS)
     columns = [(row["noise"], row["frames"], row["frame_errors"]) for row in rows]
@@ -106,10 +83,6 @@ def main() -> None:
     rows = [row for row in rows if int(row["frame_errors"]) > 1e-3 * int(row["frames"])]
     figure = Figure((13, 6.5), layout="constrained")
     curves = itertools.groupby(rows, lambda row: [row[name] for name in SETTINGS])
-    if sys.argv[1:] == ["native"]:
-        for _, curve in curves:
-            count_natively(list(curve))
-        return
     for ax, (_, curve) in zip(figure.subplots(2, 4).flat, curves, strict=True):
         draw(ax, list(curve))
     figure.savefig(FIGURES / "published_curves.png", dpi=90)
