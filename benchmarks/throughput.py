@@ -59,13 +59,14 @@ DECODERS = {
 }
 Case = tuple[str, str, str, float, int]  # how it is called, decoder, code, Eb/N0, frames
 
+RIVALLED = "integer offset", "min-sum", "BP"  # those that the manual compares with others
 SHORT = {"MacKay": (2, 3), "Wi-Fi": (1.5, 2.5), "5G": (1.75, 3)}  # in the waterfall, and above it
 DECODING: list[Case] = [
     *(
         ("decode", decoder, code, level, 2048)
         for code, levels in SHORT.items()
         for level in levels
-        for decoder in ("integer", "min-sum", "BP", "Relaxed")[: 4 if level == levels[1] else 3]
+        for decoder in (*RIVALLED, *("integer", "Relaxed") * (level == levels[1]))
     ),
     ("decode", "own rule", "Wi-Fi", 2.5, 2048),
     *(("single", decoder, "Wi-Fi", 2.5, 200) for decoder in ("integer", "min-sum", "BP")),
@@ -81,7 +82,7 @@ CORES: list[Case] = [
     ("sweep", "integer", "5G", 3.5, 400_000),
 ]
 LONG: list[Case] = [
-    *(("decode", decoder, "largest 5G", 1, 256) for decoder in ("integer", "min-sum", "BP")),
+    *(("decode", decoder, "largest 5G", 1, 256) for decoder in RIVALLED),
     ("decode", "integer offset", "DVB-S2", 1.5, 128),
     *(("decode", decoder, "DVB-S2", 1.5, 64) for decoder in ("min-sum", "BP")),
 ]
