@@ -72,7 +72,9 @@ def covariance(
 ) -> Array:
     """<x_i x_j> - <x_i><x_j>, as the response of the fixed point's means to the channel's fields.
 
-    Exact on trees. The shape is (..., len(bits), num_bits), for the rows `bits`, by default all.
+    It is exact on a tree if the decoder's marginals are, as with plain sum-product. With min-sum,
+    weights or other counting numbers, it is only that decoder's own response.
+    The shape is (..., len(bits), num_bits), for the rows `bits`, by default all.
     NaN where no fixed point is reached. `options` go to `fixed_point`.
     For a `FactorModel` it is P(x_i = a, x_j = b) - P(x_i = a) P(x_j = b), with the shape
     (..., i, a, j, b), and `bits` picks the variables i.
