@@ -57,6 +57,7 @@ class Tempered(bj.Decoder):
         return bj.Needs(layers=True)
 
 
+@slow
 def test_a_users_numbers_match_finite_differences_on_segments_and_threads(float64, monkeypatch):
     monkeypatch.setattr(tapes, "_SHORT_TAPE", 0)
     monkeypatch.setattr("bethejax.engines.loops.contract._EDGES_FOR_A_THREAD", 1)

@@ -29,14 +29,10 @@ def chain(coupling, first=(0, 0), last=(0, 0), llr=0.3, bonus=0):
     )
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("kind", "seed", "count"),
-    [
-        (bj.BP, 0, 100),
-        pytest.param(bj.BP, 1, 200, marks=SLOW),
-        pytest.param(bj.CCCP, 0, 40, marks=SLOW),
-        pytest.param(bj.BL, 0, 100, marks=SLOW),
-    ],
+    [(bj.BP, 0, 100), (bj.BP, 1, 200), (bj.CCCP, 0, 40), (bj.BL, 0, 100)],
 )
 def test_on_random_trees_with_weights_of_any_size_no_result_is_wrong_and_vouched_for(
     kind, seed, count
