@@ -64,9 +64,9 @@ SHORT = {"MacKay": (2, 3), "Wi-Fi": (1.5, 2.5), "5G": (1.75, 3)}  # in the water
 DECODING: list[Case] = [
     *(
         ("decode", decoder, code, level, 2048)
-        for code, levels in SHORT.items()
-        for level in levels
-        for decoder in (*RIVALLED, *("integer", "Relaxed") * (level == levels[1]))
+        for code, (low, high) in SHORT.items()
+        for level, decoders in ((low, RIVALLED), (high, (*RIVALLED, "integer", "Relaxed")))
+        for decoder in decoders
     ),
     ("decode", "own rule", "Wi-Fi", 2.5, 2048),
     *(("single", decoder, "Wi-Fi", 2.5, 200) for decoder in ("integer", "min-sum", "BP")),
